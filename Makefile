@@ -1,0 +1,27 @@
+# Every target sets up what it needs: Debian packages, SPDK (once a machine) and Python tools.
+.PHONY: build setup run test test-unit test-real lint clean
+.NOTPARALLEL:
+
+PYTHON = $$(scripts/python-tools)/python
+
+build: setup
+	cargo build --locked --release
+
+setup:
+	@command -v cargo >/dev/null || { echo "csraid: install Rust 1.89 or later first" >&2; exit 1; }
+	@scripts/need-packages build-essential pkg-config clang libclang-dev
+	@scripts/spdk-prefix >/dev/null
+
+run: build
+	target/release/csraid serve conf/quickstart.yaml
+
+test: test-unit
+
+test-unit: setup
+	cargo test --locked -p csraid-engine -p csraid
+
+lint: setup
+	scripts/lint
+
+clean:
+	cargo clean

@@ -1,0 +1,162 @@
+//! An array's state, in the shape that `bdev_csraid_get_bdevs` returns.
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::{JournalMode, Level};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ArrayState {
+    Online,
+    Degraded,
+    Rebuilding,
+    #[default]
+    Assembling,
+    Failed,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum MemberState {
+    Online,
+    /// Being filled: a rebuild, a replacement, a new replica or a catch-up.
+    Rebuilding,
+    Spare,
+    /// Absent. It catches up by itself if it returns.
+    #[default]
+    Missing,
+    /// Dropped for errors, a time-out or by an operator. It stays out until it is added.
+    Failed,
+    /// Present, but it has missed writes.
+    Stale,
+    /// Present, but it was written apart from the others.
+    Diverged,
+    /// Present, but another device has the same identity.
+    Cloned,
+    /// Present, but smaller than the array needs.
+    Truncated,
+    /// Present, but of another array, or no member at all.
+    Foreign,
+}
+
+/// Counts that last across restarts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ErrorCounts {
+    pub checksum_errors: u64,
+    pub read_errors: u64,
+    pub write_errors: u64,
+    pub repaired_blocks: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MemberStatus {
+    /// `None` for a spare or an outsider. A replacement shares the slot of what it replaces.
+    pub slot: Option<u32>,
+    /// For an absent member, the name that it last had (cut to 43 bytes).
+    pub name: String,
+    pub uuid: Uuid,
+    pub state: MemberState,
+    /// Why it is not online, in words.
+    pub reason: Option<String>,
+    #[serde(flatten)]
+    pub counts: ErrorCounts,
+}
+
+/// How far a rebuild or scrub has come, in checksum blocks that were ever written.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Progress {
+    pub done: u64,
+    pub total: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ScrubState {
+    #[default]
+    Idle,
+    Running,
+    Paused,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ScrubReport {
+    /// Unix time in seconds; zero while it runs.
+    pub finished_at: u64,
+    pub checked_blocks: u64,
+    pub repaired_blocks: u64,
+    pub unrecoverable_blocks: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ScrubStatus {
+    pub state: ScrubState,
+    pub progress: Option<Progress>,
+    /// What the scrub under way has found so far.
+    pub current: Option<ScrubReport>,
+    pub last: Option<ScrubReport>,
+}
+
+/// Blocks in the host's addresses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BlockRange {
+    pub first_block: u64,
+    pub blocks: u64,
+}
+
+/// What the last start after a crash found.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RecoveryReport {
+    /// Unix time in seconds.
+    pub at: u64,
+    pub duration_ms: u64,
+    pub replayed_transactions: u64,
+    pub interrupted_transactions: u64,
+    /// Blocks in flight that now hold the new data.
+    pub rolled_forward_blocks: u64,
+    /// Blocks in flight that now hold the old data.
+    pub rolled_back_blocks: u64,
+    /// Blocks in flight that were torn, and are kept as found.
+    pub torn_blocks: u64,
+    pub lost_blocks: u64,
+    /// Where those are. The counts last across restarts; these lists do not.
+    pub torn_ranges: Vec<BlockRange>,
+    pub lost_ranges: Vec<BlockRange>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Status {
+    pub name: String,
+    pub uuid: Uuid,
+    pub raid_level: Level,
+    pub strip_size_kb: u32,
+    pub journal: JournalMode,
+    pub lanes: u32,
+    pub block_size: u32,
+    pub num_blocks: u64,
+    /// Blocks that hold written data.
+    pub used_blocks: u64,
+    /// What `num_blocks` would be after growing.
+    pub growable_to_blocks: u64,
+    pub read_only: bool,
+    /// The members are parts of one drive.
+    pub one_device: bool,
+    pub state: ArrayState,
+    /// Why it is assembling, failed or read-only, with the next step.
+    pub reason: Option<String>,
+    /// How many more members it can lose.
+    pub redundancy: u32,
+    /// Blocks that read as a media error until they are rewritten.
+    pub lost_blocks: u64,
+    /// The first 1024 runs of them.
+    pub lost_ranges: Vec<BlockRange>,
+    pub rebuild: Option<Progress>,
+    pub scrub: ScrubStatus,
+    pub last_recovery: Option<RecoveryReport>,
+    /// The instruction set that checksums and parity use.
+    pub simd: String,
+    /// Journal blocks in use, and in all, over all lanes.
+    pub journal_used_blocks: u64,
+    pub journal_blocks: u64,
+    pub base_bdevs_list: Vec<MemberStatus>,
+}

@@ -1,0 +1,1 @@
+//! csraid inside SPDK: the vbdev module, the target and the command line.
