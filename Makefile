@@ -15,10 +15,14 @@ setup:
 run: build
 	target/release/csraid serve conf/quickstart.yaml
 
-test: test-unit
+test: test-unit test-real
 
 test-unit: setup
 	cargo test --locked -p csraid-engine -p csraid
+
+test-real: build
+	@scripts/need-packages e2fsprogs util-linux
+	$(PYTHON) -m pytest
 
 lint: setup
 	scripts/lint
