@@ -1,1 +1,1 @@
-//! csraid inside SPDK: the vbdev module, the target and the command line.
+//! The csraid bdev module for SPDK.

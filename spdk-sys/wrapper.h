@@ -1,0 +1,13 @@
+#include <spdk/bdev.h>
+#include <spdk/bdev_module.h>
+#include <spdk/cpuset.h>
+#include <spdk/env.h>
+#include <spdk/event.h>
+#include <spdk/init.h>
+#include <spdk/json.h>
+#include <spdk/jsonrpc.h>
+#include <spdk/log.h>
+#include <spdk/module/bdev/nvme.h>
+#include <spdk/rpc.h>
+#include <spdk/thread.h>
+#include <spdk/version.h>
