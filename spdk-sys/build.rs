@@ -71,7 +71,7 @@ fn generate(prefix: &Path) {
         .allowlist_function("spdk_(get|put)_(io_channel|thread|ticks|ticks_hz)")
         .allowlist_function("spdk_(malloc|zmalloc|free|dma_malloc|dma_zmalloc|dma_free)")
         .allowlist_type("spdk_bdev_(io_type|io_status|event_type)|spdk_thread_poller_rc")
-        .allowlist_var("SPDK_(BDEV|RPC|JSON|JSONRPC|MALLOC|ENV|VERSION)_.*")
+        .allowlist_var("SPDK_(BDEV|RPC|JSON|JSONRPC|MALLOC|ENV|IO_CHANNEL|VERSION)_.*")
         // Packed bit fields, which Rust cannot lay out and no module looks into.
         .opaque_type("spdk_nvme_.*")
         .prepend_enum_name(false)

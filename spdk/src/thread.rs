@@ -1,0 +1,89 @@
+//! SPDK threads: lightweight, each polled by one reactor at a time.
+
+use std::ffi::c_void;
+use std::ptr::NonNull;
+use std::sync::OnceLock;
+
+use crate::{c_text, sys};
+
+/// A handle that any thread may hold. Its holder must know that the thread has not exited.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Thread(NonNull<sys::spdk_thread>);
+
+// SAFETY: the handle is only compared and sent messages, which SPDK allows from anywhere.
+unsafe impl Send for Thread {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Thread {}
+
+impl Thread {
+    pub fn current() -> Self {
+        // SAFETY: it only reads a thread-local variable.
+        Self(NonNull::new(unsafe { sys::spdk_get_thread() }).expect("on an SPDK thread"))
+    }
+
+    /// The thread that runs RPCs and registers bdevs.
+    pub fn app() -> Self {
+        // SAFETY: it only reads a global variable.
+        Self(NonNull::new(unsafe { sys::spdk_thread_get_app_thread() }).expect("SPDK has started"))
+    }
+
+    /// A new thread that stays on the reactor of `core`.
+    pub fn create(name: &str, core: u32) -> Option<Self> {
+        let mut cores = sys::spdk_cpuset::default();
+        // SAFETY: SPDK copies the set and the name.
+        let thread = unsafe {
+            sys::spdk_cpuset_set_cpu(&mut cores, core, true);
+            sys::spdk_thread_create(c_text(name).as_ptr(), &cores)
+        };
+        NonNull::new(thread).map(Self)
+    }
+
+    /// Runs `work` on this thread, later. It allocates, so it is not for every I/O.
+    pub fn send<F: FnOnce() + Send + 'static>(self, work: F) {
+        unsafe extern "C" fn run<F: FnOnce()>(work: *mut c_void) {
+            // SAFETY: `send` boxed an `F`, and a message is delivered once.
+            unsafe { Box::from_raw(work.cast::<F>())() }
+        }
+        let work = Box::into_raw(Box::new(work));
+        // SAFETY: the thread lives, and `run` takes the box back.
+        unsafe { sys::spdk_thread_send_msg(self.0.as_ptr(), Some(run::<F>), work.cast()) };
+    }
+
+    /// Ends the thread once its pollers and channels are gone. Nothing may be sent to it after.
+    pub fn exit(self) {
+        self.send(|| {
+            // SAFETY: a thread may ask for its own exit.
+            unsafe { sys::spdk_thread_exit(sys::spdk_get_thread()) };
+        });
+    }
+}
+
+/// The cores that have a reactor.
+pub fn cores() -> Vec<u32> {
+    let valid = |core: u32| (core != u32::MAX).then_some(core);
+    // SAFETY: both only read the environment's core mask.
+    unsafe {
+        std::iter::successors(valid(sys::spdk_env_get_first_core()), |&core| {
+            valid(sys::spdk_env_get_next_core(core))
+        })
+        .collect()
+    }
+}
+
+/// A static value that only the app thread can reach, so it may hold `Rc` and cells.
+pub struct AppLocal<T>(OnceLock<T>);
+
+// SAFETY: `get` lets one SPDK thread alone at the value, and a static is never dropped.
+unsafe impl<T> Sync for AppLocal<T> {}
+
+impl<T: Default> AppLocal<T> {
+    #[expect(clippy::new_without_default, reason = "it is only of use in a static")]
+    pub const fn new() -> Self {
+        Self(OnceLock::new())
+    }
+
+    pub fn get(&'static self) -> &'static T {
+        assert!(Thread::current() == Thread::app(), "this state belongs to the app thread");
+        self.0.get_or_init(T::default)
+    }
+}

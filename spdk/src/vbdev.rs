@@ -1,0 +1,242 @@
+//! Registering a bdev of our own.
+
+use std::cell::UnsafeCell;
+use std::ffi::{CStr, CString, c_int, c_void};
+use std::marker::PhantomData;
+use std::ptr::{self, NonNull};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use serde_json::Value;
+
+use crate::io::{Io, Kind, Status};
+use crate::module::{Handle, Module};
+use crate::thread::Thread;
+use crate::{c_text, check, json, sys, task};
+
+/// What serves a bdev. It takes every [`Kind`] of I/O.
+pub trait Backend: Send + Sync + 'static {
+    type Module: Module;
+    /// One thread's state.
+    type Channel;
+    const PRODUCT: &CStr;
+
+    fn open_channel(self: &Arc<Self>) -> Option<Self::Channel>;
+    /// A read has its buffer by now.
+    fn submit(channel: &Self::Channel, io: Io);
+    /// For `driver_specific` in `bdev_get_bdevs`.
+    fn info(&self) -> Value;
+    /// The calls that `save_config` lists for this bdev. It must not look bdevs up.
+    fn config(&self) -> Vec<Value>;
+    /// The bdev is unregistered and its channels are gone. It runs on the app thread.
+    fn destruct(&self) -> impl Future<Output = ()>;
+}
+
+pub struct Properties<'a> {
+    pub name: &'a str,
+    pub uuid: [u8; 16],
+    pub block_size: u32,
+    pub blocks: u64,
+    /// In blocks.
+    pub optimal_write_size: u32,
+}
+
+struct Inner<B> {
+    bdev: UnsafeCell<sys::spdk_bdev>,
+    table: sys::spdk_bdev_fn_table,
+    name: CString,
+    registered: AtomicBool,
+    backend: Arc<B>,
+}
+
+// SAFETY: SPDK guards the bdev, we change it on the app thread alone, and a backend is `Sync`.
+unsafe impl<B: Backend> Send for Inner<B> {}
+// SAFETY: as for `Send`.
+unsafe impl<B: Backend> Sync for Inner<B> {}
+
+/// A bdev of ours, for the app thread. SPDK may unregister it at any time; dropping this does not.
+pub struct Vbdev<B: Backend>(Arc<Inner<B>>, PhantomData<*const ()>);
+
+impl<B: Backend> Vbdev<B> {
+    /// The bdev has no write cache, and asks for no alignment: either would make SPDK split or
+    /// copy I/O that a member may be able to take as it is.
+    pub fn register(properties: &Properties<'_>, backend: Arc<B>) -> std::io::Result<Self> {
+        let inner = Arc::new(Inner {
+            bdev: UnsafeCell::default(),
+            table: sys::spdk_bdev_fn_table {
+                destruct: Some(destruct::<B>),
+                submit_request: Some(submit::<B>),
+                io_type_supported: Some(supports),
+                get_io_channel: Some(get_channel),
+                dump_info_json: Some(dump_info::<B>),
+                write_config_json: Some(write_config::<B>),
+                ..Default::default()
+            },
+            name: c_text(properties.name),
+            registered: AtomicBool::new(true),
+            backend,
+        });
+        // SPDK's own count, which `unregistered` takes back.
+        let context = Arc::into_raw(inner.clone()).cast_mut().cast::<c_void>();
+        let mut bdev = sys::spdk_bdev {
+            ctxt: context,
+            name: inner.name.as_ptr().cast_mut(),
+            product_name: B::PRODUCT.as_ptr().cast_mut(),
+            blocklen: properties.block_size,
+            blockcnt: properties.blocks,
+            // Not preferred_write_granularity, which nvmf shows to hosts as the atomic size.
+            optimal_write_size: properties.optimal_write_size,
+            module: Handle::of::<B::Module>().raw(),
+            fn_table: &inner.table,
+            ..Default::default()
+        };
+        bdev.uuid.u.raw = properties.uuid;
+        const { assert!(align_of::<B::Channel>() <= align_of::<usize>()) };
+        // SAFETY: nothing else has the bdev yet, and all that it points to lives in `inner`.
+        unsafe {
+            *inner.bdev.get() = bdev;
+            sys::spdk_io_device_register(
+                context,
+                Some(create_channel::<B>),
+                Some(destroy_channel::<B>),
+                size_of::<B::Channel>() as u32,
+                inner.name.as_ptr(),
+            );
+            check(sys::spdk_bdev_register(inner.bdev.get())).inspect_err(|_| {
+                sys::spdk_io_device_unregister(context, None);
+                Arc::decrement_strong_count(context.cast::<Inner<B>>());
+            })?;
+        }
+        Ok(Self(inner, PhantomData))
+    }
+
+    pub fn backend(&self) -> &B {
+        &self.0.backend
+    }
+
+    /// Tells every user of the new size.
+    pub fn resize(&self, blocks: u64) -> std::io::Result<()> {
+        if !self.0.registered.load(Ordering::Acquire) {
+            return Ok(());
+        }
+        // SAFETY: the bdev is registered.
+        check(unsafe { sys::spdk_bdev_notify_blockcnt_change(self.0.bdev.get(), blocks) })
+    }
+
+    /// Asks its users to close it. [`Backend::destruct`] follows when they have.
+    pub fn unregister(&self) {
+        if self.0.registered.load(Ordering::Acquire) {
+            // SAFETY: the bdev is registered, and SPDK ignores a second request.
+            unsafe { sys::spdk_bdev_unregister(self.0.bdev.get(), None, ptr::null_mut()) }
+        }
+    }
+}
+
+/// # Safety
+/// `context` is that of a bdev of this backend that has not finished being destructed.
+unsafe fn inner<'a, B>(context: *mut c_void) -> &'a Inner<B> {
+    // SAFETY: SPDK's count keeps it alive that long.
+    unsafe { &*context.cast() }
+}
+
+extern "C" fn supports(_: *mut c_void, kind: sys::spdk_bdev_io_type) -> bool {
+    Kind::of(kind).is_some()
+}
+
+unsafe extern "C" fn get_channel(context: *mut c_void) -> *mut sys::spdk_io_channel {
+    // SAFETY: the context is registered as an I/O device.
+    unsafe { sys::spdk_get_io_channel(context) }
+}
+
+unsafe extern "C" fn create_channel<B: Backend>(context: *mut c_void, room: *mut c_void) -> c_int {
+    // SAFETY: `room` has the size that was registered, and is aligned like a pointer.
+    unsafe {
+        let Some(channel) = inner::<B>(context).backend.open_channel() else {
+            return -libc::ENOMEM;
+        };
+        room.cast::<B::Channel>().write(channel);
+    }
+    0
+}
+
+unsafe extern "C" fn destroy_channel<B: Backend>(_: *mut c_void, room: *mut c_void) {
+    // SAFETY: `create_channel` filled it, and SPDK frees it next.
+    unsafe { room.cast::<B::Channel>().drop_in_place() }
+}
+
+unsafe extern "C" fn submit<B: Backend>(
+    channel: *mut sys::spdk_io_channel,
+    io: *mut sys::spdk_bdev_io,
+) {
+    // SAFETY: the I/O is pending, and a read always has a first vector.
+    unsafe {
+        let blocks = &(*io).u.bdev;
+        if u32::from((*io).type_) == sys::SPDK_BDEV_IO_TYPE_READ
+            && (blocks.iovs.is_null() || (*blocks.iovs).iov_base.is_null())
+        {
+            let bytes = blocks.num_blocks * u64::from((*(*io).bdev).blocklen);
+            sys::spdk_bdev_io_get_buf(io, Some(dispatch::<B>), bytes);
+        } else {
+            dispatch::<B>(channel, io, true);
+        }
+    }
+}
+
+#[inline]
+unsafe extern "C" fn dispatch<B: Backend>(
+    channel: *mut sys::spdk_io_channel,
+    io: *mut sys::spdk_bdev_io,
+    has_buffer: bool,
+) {
+    // SAFETY: the I/O is pending, on a channel that `create_channel` filled.
+    unsafe {
+        let io = Io(NonNull::new_unchecked(io));
+        if has_buffer {
+            // This is spdk_io_channel_get_ctx, which is inline in C.
+            B::submit(&*channel.byte_add(sys::SPDK_IO_CHANNEL_STRUCT_SIZE as usize).cast(), io);
+        } else {
+            io.complete(Status::Failed);
+        }
+    }
+}
+
+unsafe extern "C" fn dump_info<B: Backend>(
+    context: *mut c_void,
+    writer: *mut sys::spdk_json_write_ctx,
+) -> c_int {
+    let name = B::Module::NAME.to_string_lossy();
+    // SAFETY: the bdev is registered, and SPDK has opened an object.
+    unsafe { json::write(writer, Some(&name), &inner::<B>(context).backend.info().to_string()) };
+    0
+}
+
+unsafe extern "C" fn write_config<B: Backend>(
+    bdev: *mut sys::spdk_bdev,
+    writer: *mut sys::spdk_json_write_ctx,
+) {
+    // SAFETY: the bdev is registered, and SPDK has opened the array of calls.
+    unsafe { json::write_each(writer, &inner::<B>((*bdev).ctxt).backend.config()) }
+}
+
+unsafe extern "C" fn destruct<B: Backend>(context: *mut c_void) -> c_int {
+    const LATER: c_int = 1;
+    // SAFETY: SPDK destructs a bdev once, and calls back when the last channel is gone.
+    unsafe {
+        inner::<B>(context).registered.store(false, Ordering::Release);
+        sys::spdk_io_device_unregister(context, Some(unregistered::<B>));
+    }
+    LATER
+}
+
+unsafe extern "C" fn unregistered<B: Backend>(context: *mut c_void) {
+    // SAFETY: this is the count that `register` gave to SPDK.
+    let inner = unsafe { Arc::from_raw(context.cast_const().cast::<Inner<B>>()) };
+    let asker = Thread::current();
+    Thread::app().send(move || {
+        task::spawn(async move {
+            inner.backend.destruct().await;
+            // SAFETY: `destruct` told SPDK to wait for this call.
+            asker.send(move || unsafe { sys::spdk_bdev_destruct_done(inner.bdev.get(), 0) });
+        });
+    });
+}
