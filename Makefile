@@ -1,5 +1,5 @@
 # Every target sets up what it needs: Debian packages, SPDK (once a machine) and Python tools.
-.PHONY: build setup run test test-unit test-real lint clean
+.PHONY: bench build setup run test test-unit test-real lint clean
 .NOTPARALLEL:
 
 PYTHON = $$(scripts/python-tools)/python
@@ -23,6 +23,11 @@ test-unit: setup
 test-real: build
 	@scripts/need-packages e2fsprogs util-linux
 	$(PYTHON) -m pytest
+
+# ARGS chooses rows and more: make bench ARGS=--help
+bench: build
+	cargo build --locked --release -p csraid-probes
+	$(PYTHON) -m benches $(ARGS)
 
 lint: setup
 	scripts/lint

@@ -1,0 +1,133 @@
+"""How fast a member is rebuilt, and what hosts keep meanwhile."""
+
+import math
+import statistics
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+from .rows import GIB, KIB, MIB, BenchError, Goal, Result, Row, Settings, Suite, at_least, compared
+from .stand import (
+    ARRAY,
+    CSRAID,
+    RAID5F,
+    RANDOM_READ,
+    RANDOM_WRITE,
+    WRITE,
+    Members,
+    Stand,
+    Work,
+    open_stand,
+)
+
+# Large enough that a tenth of a rebuild still takes many times as long as an RPC.
+_MEMBERS = Members(size=GIB)
+_HOST_WORK = {"rebuild-host-read": RANDOM_READ, "rebuild-host-write": RANDOM_WRITE}
+
+
+def _lose_member(stand: Stand) -> None:
+    stand.remove_member(stand.names[0])
+    stand.blank(stand.names[0])
+
+
+def _add_member(stand: Stand) -> Callable[[], bool]:
+    """Starts the rebuild, and returns a test for its end."""
+    if stand.array and stand.array.module == "csraid":
+        stand.rpc("bdev_csraid_add_base_bdev", name=ARRAY, base_bdev=stand.names[0])
+        return lambda: bool(stand.status()["state"] == "online")
+    stand.rpc("bdev_raid_add_base_bdev", raid_bdev=ARRAY, base_bdev=stand.names[0])
+
+    def done() -> bool:
+        raid = stand.rpc("bdev_raid_get_bdevs", category="online")[0]
+        return "process" not in raid and stand.counters(stand.names[0]).written > 0
+
+    return done
+
+
+def _idle_rebuild(stand: Stand, used_bytes: int) -> float:
+    """Seconds that it takes, from the request on."""
+    _lose_member(stand)
+    start = time.monotonic()
+    done = _add_member(stand)
+    while not done():
+        if time.monotonic() > start + 120:
+            raise BenchError("the rebuild does not end")
+    seconds = time.monotonic() - start
+    if stand.counters(stand.names[0]).written < used_bytes // (_MEMBERS.count - 1):
+        raise BenchError("the rebuild ended without having written the member's share")
+    stand.array = stand.array and replace(stand.array, degraded=False)
+    return seconds
+
+
+def _fill_a_tenth(stand: Stand) -> int:
+    """Returns the bytes written. bdevperf can only be given a time, so SPDK limits its rate."""
+    stand.mount(CSRAID)
+    tenth = stand.capacity() / 10
+    limit = math.ceil(tenth / MIB)
+    while (used := stand.status()["used_blocks"] * 4 * KIB) < tenth:
+        stand.rpc("bdev_set_qos_limit", name=ARRAY, w_mbytes_per_sec=limit)
+        stand.run(WRITE)
+        limit += limit // 20
+    return int(used)
+
+
+def _host_rates(stand: Stand, work: Work) -> tuple[float, float, float]:
+    """Bytes a second: the host's while degraded and while rebuilding, and the rebuild's."""
+    stand.prepare(CSRAID)
+    _lose_member(stand)
+    with stand.running(work, seconds=2) as run:
+        start = stand.counters()
+        time.sleep(0.7)
+        degraded = stand.counters().rate_since(start)
+        done = _add_member(stand)
+        first = last = stand.counters()
+        before = after = stand.status()["rebuild"]
+        while last.seconds < start.seconds + 1.7:
+            time.sleep(0.05)
+            now, progress = stand.counters(), stand.status()["rebuild"]
+            if run.done() or not progress:
+                break
+            last, after = now, progress
+    if last is first or not before or after["done"] == before["done"]:
+        raise BenchError("no span was seen in which both the host and the rebuild moved")
+    stand.process.wait_for(done, "the rebuild's end")
+    stand.array = CSRAID
+    rebuilt = (after["done"] - before["done"]) / after["total"] * _MEMBERS.size
+    return degraded, last.rate_since(first), rebuilt / (last.seconds - first.seconds)
+
+
+def _measure(names: set[str], settings: Settings) -> Iterator[tuple[str, Result]]:
+    seen: dict[str, list[float]] = defaultdict(list)
+    hosts: dict[str, list[tuple[float, float, float]]] = defaultdict(list)
+    with open_stand(_MEMBERS, settings) as stand:
+        for _ in range(settings.rounds):
+            for array in (RAID5F, CSRAID) if names - set(_HOST_WORK) else ():
+                stand.prepare(array)
+                capacity = stand.capacity()
+                seconds = _idle_rebuild(stand, capacity)
+                seen[f"{array.module} seconds"].append(seconds)
+                seen[f"{array.module} rate"].append(capacity / (_MEMBERS.count - 1) / seconds)
+            for name in sorted(names & set(_HOST_WORK)):
+                hosts[name].append(_host_rates(stand, _HOST_WORK[name]))
+            if "rebuild-tenth" in names:
+                seen["tenth"].append(_idle_rebuild(stand, _fill_a_tenth(stand)))
+    if "rebuild-full" in names:
+        yield "rebuild-full", compared(seen["csraid rate"], seen["raid rate"], GIB, "GiB/s")
+    if "rebuild-tenth" in names:
+        yield "rebuild-tenth", compared(seen["tenth"], seen["csraid seconds"], 1e-3, "ms")
+    for name, rounds in hosts.items():
+        degraded, during, rebuild = (list(column) for column in zip(*rounds, strict=True))
+        result = compared(during, degraded, 4 * KIB * 1000, "kIOPS")
+        result.detail += f", rebuilding {statistics.median(rebuild) / MIB:.0f} MiB/s"
+        yield name, result
+
+
+_ROWS = [
+    Row("rebuild-full", "rebuild", "rate of an idle rebuild, array full", "raid5f", at_least(0.8)),
+    Row("rebuild-tenth", "rebuild", "its time, array 10% full", "array full", Goal("≤", 0.2)),
+    Row("rebuild-host-read", "rebuild", "4 KiB random read meanwhile", "degraded", at_least(0.7)),
+    Row("rebuild-host-write", "rebuild", "4 KiB random write meanwhile", "degraded", at_least(0.7)),
+]
+
+SUITES = [Suite(_ROWS, _measure)]

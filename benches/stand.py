@@ -1,0 +1,313 @@
+"""A running bdevperf with a set of members, on which arrays take turns.
+
+bdevperf is told its bdev once, at start, so every array is called `ARRAY`. It runs for whole
+seconds only; shorter spans are measured from the bdev layer's own counters while it runs.
+"""
+
+import os
+import re
+import shutil
+import tempfile
+import time
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from tests.harness import BLOCK, MODULE, Lab, tool
+
+from .rows import GIB, KIB, MIB, BenchError, Settings
+
+ARRAY = "tank"
+CPUS = sorted(os.sched_getaffinity(0))
+
+
+@dataclass(frozen=True)
+class Members:
+    """`kind` is malloc, aio (files) or delay (malloc behind bdev_delay)."""
+
+    kind: str = "malloc"
+    count: int = 5
+    size: int = 256 * MIB
+    cores: int = 1
+    # Otherwise every block is written before any timing, as a first touch is very slow.
+    sparse: bool = False
+
+
+@dataclass(frozen=True)
+class Array:
+    """`module` is csraid, or raid for SPDK's own."""
+
+    module: str
+    level: str
+    width: int = 5
+    strip_kb: int = 64
+    stable_buffers: bool = True
+    power_loss_protected: bool = False
+    degraded: bool = False
+
+    @property
+    def on_disk(self) -> tuple[str, str, int, int]:
+        """Arrays that agree in this differ only in how they are started."""
+        return self.module, self.level, self.width, self.strip_kb
+
+    @property
+    def copying(self) -> "Array":
+        return replace(self, stable_buffers=False)
+
+
+@dataclass(frozen=True)
+class Work:
+    pattern: str
+    size: int
+    depth: int
+
+
+RANDOM_READ = Work("randread", 4 * KIB, 64)
+RANDOM_WRITE = Work("randwrite", 4 * KIB, 64)
+READ = Work("read", 256 * KIB, 16)
+WRITE = Work("write", 256 * KIB, 16)
+
+CSRAID = Array("csraid", "raid5")
+RAID5F = Array("raid", "raid5f")
+RAID0 = Array("raid", "raid0")
+
+DELAY_US = 100
+
+
+@dataclass(frozen=True)
+class Counters:
+    seconds: float
+    read: int
+    written: int
+
+    def rate_since(self, before: "Counters") -> float:
+        """Bytes a second."""
+        moved = self.read + self.written - before.read - before.written
+        return moved / (self.seconds - before.seconds)
+
+
+class Stand:
+    def __init__(self, lab: Any, members: Members, folder: Path) -> None:
+        self.lab, self.members, self.folder = lab, members, folder
+        self.names = [f"m{index}" for index in range(members.count)]
+        self.array: Array | None = None
+        # What the members hold, if that is a whole, filled array.
+        self.filled: tuple[str, str, int, int] | None = None
+        self._export: Any = None
+
+    def start(self, preload: Path | None = None, env: dict[str, str] | None = None) -> None:
+        """Starts bdevperf on pinned cores, with the members that it would find after a reboot."""
+        members = self.members
+        if members.cores > len(CPUS):
+            raise BenchError(f"this needs {members.cores} CPUs, and there are {len(CPUS)}")
+        memory = GIB + (0 if members.kind == "aio" else members.count * (members.size + 4 * MIB))
+        socket = self.lab.path("rpc", ".sock")
+        self.process = self.lab.start(
+            tool("bdevperf"),
+            *("--no-huge", "-s", memory // MIB, "--no-pci", "--disable-cpumask-locks"),
+            *("-m", str(CPUS[: members.cores]).replace(" ", ""), "-r", socket),
+            *("--num-trace-entries", 0, "--limit-coredump", "-z", "-C", "-T", ARRAY),
+            env={"LD_PRELOAD": f"{preload or ''} {MODULE}".strip(), **(env or {})},
+            rpc_socket=socket,
+        ).wait_ready()
+        self.rpc = self.process.rpc
+        self.array = None
+        self.rpc("bdev_csraid_set_options", auto_assemble=False)
+        for name in self.names:
+            self._make_member(name)
+
+    def warm(self) -> None:
+        self.mount(replace(RAID0, width=self.members.count))
+        self.fill()
+        self.unmount()
+
+    def _make_member(self, name: str) -> None:
+        kind, size = self.members.kind, self.members.size
+        if kind == "aio":
+            with open(self.folder / name, "ab") as file:
+                file.truncate(size)
+            self.process.aio(self.folder / name, block_size=BLOCK)
+            return
+        base = name if kind == "malloc" else f"{name}-base"
+        self.rpc("bdev_malloc_create", name=base, num_blocks=size // BLOCK, block_size=BLOCK)
+        if kind == "delay":
+            delays = (f"{a}_{b}_latency" for a in ("avg", "p99") for b in ("read", "write"))
+            latencies = dict.fromkeys(delays, DELAY_US)
+            self.rpc("bdev_delay_create", base_bdev_name=base, name=name, **latencies)
+
+    def blank(self, name: str) -> None:
+        """Swaps a member for a new one. A malloc member gets the memory that was left warm."""
+        self.rpc(f"bdev_{self.members.kind}_delete", name=name)
+        (self.folder / name).unlink(missing_ok=True)
+        self._make_member(name)
+
+    def _create(self, array: Array, name: str = ARRAY, force: bool = False) -> None:
+        """For csraid, this starts the array of that name if the members hold one."""
+        shape = {"name": name, "raid_level": array.level, "base_bdevs": self.names[: array.width]}
+        strip = {} if array.level == "raid1" else {"strip_size_kb": array.strip_kb}
+        if array.module == "raid":
+            self.rpc("bdev_raid_create", **shape, **strip)
+            return
+        self.rpc(
+            "bdev_csraid_set_options",
+            stable_buffers=array.stable_buffers,
+            power_loss_protected=array.power_loss_protected,
+        )
+        self.rpc("bdev_csraid_create", **shape, **strip, force=force)
+
+    def forget_arrays(self) -> None:
+        """Formats all members under another name: `force` never formats the array that it names."""
+        self.unmount()
+        self.filled = None
+        name = self.lab.path("other", "").name
+        self._create(replace(CSRAID, width=self.members.count), name, force=True)
+        self.rpc("bdev_csraid_delete", name=name)
+
+    def mount(self, array: Array, keep: bool = False) -> None:
+        """Makes `array` the running one: with `keep` from what the members hold, else empty."""
+        self.unmount()
+        if not keep:
+            self.filled = None
+            if array.module == "csraid":
+                self.forget_arrays()
+        self._create(array, force=not keep)
+        self.array = replace(array, degraded=False)
+
+    def unmount(self) -> None:
+        if self._export:
+            self.process.unexport(self._export)
+            self._export = None
+        if self.array:
+            self.rpc(f"bdev_{self.array.module}_delete", name=ARRAY)
+            self.array = None
+
+    def prepare(self, array: Array) -> None:
+        """Makes `array` the running one, and full, with as little work as that takes."""
+        full = self.filled == array.on_disk
+        if full and self.array == array:
+            return
+        if not full or self.array != replace(array, degraded=False):
+            self.mount(array, keep=full)
+        # SPDK's levels do the same I/O whatever has been written.
+        if array.module == "csraid" and not full:
+            self.fill()
+        self.filled = array.on_disk
+        if array.degraded:
+            self.remove_member(self.names[0])
+
+    def remove_member(self, name: str) -> None:
+        assert self.array
+        if self.array.module == "raid":
+            self.rpc("bdev_raid_remove_base_bdev", name=name)
+        else:
+            self.rpc("bdev_csraid_remove_base_bdev", name=ARRAY, base_bdev=name)
+            self.process.wait_array(ARRAY, "degraded")
+        self.array = replace(self.array, degraded=True)
+
+    def status(self) -> Any:
+        return self.process.array(ARRAY)
+
+    def capacity(self) -> int:
+        return int(self.rpc("bdev_get_bdevs", name=ARRAY)[0]["num_blocks"]) * BLOCK
+
+    def fill(self, seconds: int = 1) -> None:
+        """Writes the whole array. Every run starts at its beginning, so a short one is wasted."""
+        assert self.array
+        capacity, work = self.capacity(), WRITE
+        if self.array.level in ("raid5", "raid5f"):
+            work = replace(WRITE, size=(self.array.width - 1) * self.array.strip_kb * KIB)
+        while True:
+            before = self.counters().written
+            self.run(work, seconds)
+            written = self.counters().written - before
+            if written >= capacity and self._is_full(work):
+                break
+            seconds = max(seconds + 1, int(seconds * capacity / max(written, MIB)) + 1)
+        self.filled = self.array.on_disk
+
+    def _is_full(self, work: Work) -> bool:
+        if self.array and self.array.module == "raid":
+            return True
+        status = self.status()
+        # Each core's job leaves out the end of its share that is less than one write.
+        slack = self.members.cores * work.size // BLOCK
+        return bool(status["used_blocks"] >= status["num_blocks"] - slack)
+
+    def counters(self, *names: str) -> Counters:
+        """What the named bdevs, or else the array, have moved so far."""
+        answer = self.rpc("bdev_get_iostat")
+        bdevs = [bdev for bdev in answer["bdevs"] if bdev["name"] in (names or [ARRAY])]
+        read, written = (sum(b[key] for b in bdevs) for key in ("bytes_read", "bytes_written"))
+        return Counters(answer["ticks"] / answer["tick_rate"], read, written)
+
+    def run(self, work: Work, seconds: int = 1) -> float:
+        """I/Os a second, over all cores."""
+        jobs = self.rpc(
+            "perform_tests",
+            workload_type=work.pattern,
+            io_size=str(work.size),
+            queue_depth=work.depth,
+            time_in_sec=seconds,
+        )["results"]
+        if any(job["io_failed"] or job["status"] != "finished" for job in jobs):
+            raise BenchError(f"I/O failed: {jobs}")
+        return float(sum(job["iops"] for job in jobs))
+
+    @contextmanager
+    def running(self, work: Work, seconds: int = 1) -> Iterator[Future[float]]:
+        """`run` in the background. The body starts once I/O has, and the run is then waited for."""
+        before = self.counters()
+        with ThreadPoolExecutor(1) as pool:
+            run = pool.submit(self.run, work, seconds)
+            while not run.done() and not self.counters().rate_since(before):
+                time.sleep(0.001)
+            yield run
+            run.result()
+
+    def first_pass(self, array: Array, work: Work) -> float:
+        """I/Os a second on a new array, until the writes wrap round to its beginning."""
+        self.mount(array)
+        capacity = self.capacity()
+        with self.running(work) as run:
+            first = last = self.counters()
+            while not run.done() and (now := self.counters()).written < capacity:
+                last = now
+        if last.written - first.written < min(capacity, run.result() * work.size) / 4:
+            raise BenchError("the array filled before it could be timed; is the machine busy?")
+        if self._is_full(work):
+            self.filled = array.on_disk
+        return last.rate_since(first) / work.size
+
+    def run_over_tcp(self, work: Work) -> float:
+        """I/Os a second as spdk_nvme_perf sees them, from another core."""
+        if len(CPUS) <= self.members.cores:
+            raise BenchError("NVMe/TCP needs a second CPU for the host")
+        if not self.rpc("nvmf_get_transports"):
+            self.rpc("nvmf_create_transport", trtype="TCP", max_io_size=MIB)
+        self._export = self._export or self.process.export(ARRAY)
+        load = "-w", work.pattern, "-o", work.size, "-q", work.depth, "-t", 1
+        output = self.lab.nvme_tool("spdk_nvme_perf", self._export, *load, "-c", f"[{CPUS[-1]}]")
+        total = re.search(r"^Total\s*:\s*([\d.]+)", output.stdout, re.MULTILINE)
+        if not total or "error" in (output.stdout + output.stderr).lower():
+            raise BenchError(f"spdk_nvme_perf failed:\n{output.stdout}{output.stderr}")
+        return float(total[1])
+
+
+@contextmanager
+def open_stand(
+    members: Members,
+    settings: Settings,
+    preload: Path | None = None,
+    env: dict[str, str] | None = None,
+) -> Iterator[Stand]:
+    with ExitStack() as stack:
+        folder = Path(tempfile.mkdtemp(prefix="members-", dir=settings.folder))
+        stack.callback(shutil.rmtree, folder)
+        stand = Stand(stack.enter_context(Lab()), members, folder)
+        stand.start(preload, env)
+        if not members.sparse:
+            stand.warm()
+        yield stand
