@@ -1,5 +1,6 @@
 # Every target sets up what it needs: Debian packages, SPDK (once a machine) and Python tools.
 .PHONY: bench build setup run test test-unit test-real lint clean
+.PHONY: demo deb test-install test-vm test-vm-short
 .NOTPARALLEL:
 
 PYTHON = $$(scripts/python-tools)/python
@@ -28,6 +29,24 @@ test-real: build
 bench: build
 	cargo build --locked --release -p csraid-probes
 	$(PYTHON) -m benches $(ARGS)
+
+demo: build
+	@scripts/need-packages python3
+	@scripts/demo
+
+deb: build
+	@packaging/build-deb
+
+PACKAGE = $${CARGO_TARGET_DIR:-target}/deb/csraid_*.deb
+
+test-install: deb
+	packaging/test-install $(PACKAGE)
+
+test-vm: deb
+	/usr/bin/python3 vm/run.py $(PACKAGE)
+
+test-vm-short: deb
+	/usr/bin/python3 vm/run.py --short $(PACKAGE)
 
 lint: setup
 	scripts/lint
