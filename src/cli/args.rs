@@ -1,0 +1,222 @@
+//! The command line. Its comments are the `--help` text and the manual pages.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueHint};
+
+use crate::target::client::Client;
+use crate::target::config::{Cores, values};
+use crate::target::socket;
+
+/// RAID with a checksum on every block, served over NVMe-oF by SPDK
+#[derive(Debug, Parser)]
+#[command(name = "csraid", version, after_long_help = EXIT_STATUS)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+const EXIT_STATUS: &str = "Exit status: 0 on success, 1 on an error, 64 for a wrong command line. \
+                           `status` has its own.";
+const STATUS_EXIT_STATUS: &str = "Exit status: 0 healthy, 1 degraded or rebuilding, 2 not running \
+                                  or data lost, 3 no answer.";
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Create or start the arrays in a YAML file, and export them until SIGINT or SIGTERM
+    Serve(Serve),
+    /// Say whether a YAML file is valid and what serving it would do, changing nothing
+    Check {
+        file: PathBuf,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Print the SPDK JSON configuration that is equivalent to a YAML file
+    Config { file: PathBuf },
+    /// Show each array's health, what happened, and what to run next
+    #[command(after_help = STATUS_EXIT_STATUS)]
+    Status(Status),
+    /// Verify every written block, and repair those that are bad
+    Scrub(Scrub),
+    /// Rebuild a missing member onto a device, or add a spare or a mirror copy
+    Add(Add),
+    /// Take a member or a spare out of an array
+    Remove(Remove),
+    /// Copy a member to a new device while it goes on serving, then take it out
+    Replace(Replace),
+    /// Start an array that will not start unasked
+    Assemble(Assemble),
+    /// Stop one array cleanly and take it from its hosts; `assemble` starts it again
+    Stop(OneArray),
+    /// Use the space that larger or resized members offer
+    Grow(OneArray),
+    /// Say what files or devices hold, and whether their arrays would start; needs no target
+    Examine {
+        #[arg(required = true, value_name = "DEVICE")]
+        devices: Vec<PathBuf>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Erase what marks files or devices as in use, after asking; needs no target
+    Wipe {
+        #[arg(required = true, value_name = "DEVICE")]
+        devices: Vec<PathBuf>,
+        /// Do not ask
+        #[arg(long, short)]
+        yes: bool,
+    },
+    /// Write the manual pages and shell completions into a folder
+    #[command(hide = true)]
+    Generate { folder: PathBuf },
+}
+
+#[derive(Debug, Args)]
+pub struct Socket {
+    /// The target's RPC socket [default: $CSRAID_SOCKET, or this user's usual one]
+    #[arg(long, short, value_name = "PATH")]
+    pub socket: Option<PathBuf>,
+}
+
+impl Socket {
+    pub fn client(&self) -> Client {
+        Client::new(socket::for_client(self.socket.clone()))
+    }
+}
+
+#[derive(Debug, Args)]
+pub struct OneArray {
+    /// The array's name, or its UUID
+    #[arg(value_name = "ARRAY")]
+    pub name: String,
+    #[command(flatten)]
+    pub socket: Socket,
+}
+
+#[derive(Debug, Args)]
+pub struct Serve {
+    /// The YAML file
+    pub file: PathBuf,
+    #[command(flatten)]
+    pub socket: Socket,
+    /// How many cores to poll on (2), or which ones (2,3 or 4-7), in place of the file's `cores`
+    #[arg(long, value_parser = values::cores)]
+    pub cores: Option<Cores>,
+    /// SPDK's memory, in place of the file's `memory`
+    #[arg(long, value_name = "SIZE", value_parser = values::memory)]
+    pub memory: Option<u64>,
+}
+
+#[derive(Debug, Args)]
+pub struct Status {
+    /// Only this array
+    pub array: Option<String>,
+    #[command(flatten)]
+    pub socket: Socket,
+    /// Print JSON, as bdev_csraid_get_bdevs returns it
+    #[arg(long)]
+    pub json: bool,
+    /// Print metrics in Prometheus's text format
+    #[arg(long, conflicts_with_all = ["json", "watch"])]
+    pub prometheus: bool,
+    /// Keep showing it, until interrupted
+    #[arg(long, short)]
+    pub watch: bool,
+}
+
+#[derive(Debug, Args)]
+pub struct Scrub {
+    #[command(flatten)]
+    pub array: OneArray,
+    /// Stop for now; `csraid scrub` resumes, also after a restart
+    #[arg(long, conflicts_with_all = ["cancel", "wait"])]
+    pub pause: bool,
+    /// Stop, and forget how far it came
+    #[arg(long, conflicts_with = "wait")]
+    pub cancel: bool,
+    /// Show progress until it ends; exit with 2 if blocks are past repair
+    #[arg(long, short)]
+    pub wait: bool,
+}
+
+/// A device that is to join an array.
+#[derive(Debug, Args)]
+pub struct Newcomer {
+    /// A bdev's name, a file, a block device, a PCI address, or tcp://HOST:PORT/NQN
+    #[arg(value_name = "NEW", value_hint = ValueHint::FilePath)]
+    pub device: String,
+    /// Create the file, with this size, if it does not exist
+    #[arg(long, value_parser = values::member_size)]
+    pub size: Option<u64>,
+    /// Overwrite whatever the device holds
+    #[arg(long)]
+    pub force: bool,
+    /// Show progress until it is filled
+    #[arg(long, short)]
+    pub wait: bool,
+    /// The NVMe namespace [default: 1]
+    #[arg(long, value_name = "ID", help_heading = "NVMe", value_parser = clap::value_parser!(u32).range(1..))]
+    pub namespace: Option<u32>,
+    /// The NQN to connect as
+    #[arg(long, value_name = "NQN", help_heading = "NVMe", value_parser = values::nqn)]
+    pub host_nqn: Option<String>,
+    /// A file with this host's DH-CHAP secret
+    #[arg(long, value_name = "FILE", help_heading = "NVMe", requires = "host_nqn")]
+    pub dhchap_key: Option<PathBuf>,
+    /// A file with the remote controller's DH-CHAP secret
+    #[arg(long, value_name = "FILE", help_heading = "NVMe", requires = "dhchap_key")]
+    pub dhchap_controller_key: Option<PathBuf>,
+    /// A file with a TLS pre-shared key
+    #[arg(long, value_name = "FILE", help_heading = "NVMe", requires = "host_nqn")]
+    pub tls_key: Option<PathBuf>,
+}
+
+#[derive(Debug, Args)]
+pub struct Add {
+    #[command(flatten)]
+    pub array: OneArray,
+    /// Add it as a spare
+    #[arg(long, conflicts_with = "replica")]
+    pub spare: bool,
+    /// Add it as one more copy of a raid1 or single array
+    #[arg(long)]
+    pub replica: bool,
+    #[command(flatten)]
+    pub new: Newcomer,
+}
+
+#[derive(Debug, Args)]
+pub struct Remove {
+    #[command(flatten)]
+    pub array: OneArray,
+    /// Its name in `csraid status`, or its path or address
+    #[arg(value_hint = ValueHint::FilePath)]
+    pub member: String,
+}
+
+#[derive(Debug, Args)]
+pub struct Replace {
+    #[command(flatten)]
+    pub array: OneArray,
+    /// The member's name in `csraid status`, or its path or address
+    #[arg(value_hint = ValueHint::FilePath)]
+    pub old: String,
+    #[command(flatten)]
+    pub new: Newcomer,
+}
+
+#[derive(Debug, Args)]
+pub struct Assemble {
+    #[command(flatten)]
+    pub array: OneArray,
+    /// Also use stale members, and go on past damaged metadata; recent writes may be lost
+    #[arg(long)]
+    pub force: bool,
+    /// Write nothing at all to the members
+    #[arg(long)]
+    pub read_only: bool,
+    /// Of members that were written apart, or of clones, keep this one's side
+    #[arg(long, value_name = "MEMBER")]
+    pub prefer: Option<String>,
+}

@@ -1,0 +1,85 @@
+//! The commands. Results go to standard output, and errors to standard error.
+
+mod args;
+mod array;
+mod check;
+mod generate;
+mod members;
+mod newcomer;
+mod offline;
+mod progress;
+mod status;
+mod table;
+
+use std::fmt::Display;
+use std::io::Write;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+
+use self::args::{Cli, Command};
+use crate::target::config::Config;
+use crate::target::{self, warn};
+
+/// `EX_USAGE`. clap's own 2 would tell a monitor that data is lost.
+const USAGE: u8 = 64;
+
+pub fn main() -> ExitCode {
+    let command = match Cli::try_parse() {
+        Ok(cli) => cli.command,
+        Err(error) => {
+            let _ = error.print();
+            return ExitCode::from(if error.use_stderr() { USAGE } else { 0 });
+        }
+    };
+    let failure = if matches!(command, Command::Status(_)) { status::NO_ANSWER } else { 1 };
+    ExitCode::from(run(command).unwrap_or_else(|error| {
+        warn(format_args!("{error:#}"));
+        failure
+    }))
+}
+
+/// Returns the exit status.
+fn run(command: Command) -> Result<u8> {
+    match command {
+        Command::Status(args) => return status::run(&args),
+        Command::Scrub(args) => return array::scrub(&args),
+        Command::Serve(args) => serve(args),
+        Command::Check { file, json } => check::check(&file, json),
+        Command::Config { file } => check::config(&file),
+        Command::Add(args) => members::add(&args),
+        Command::Remove(args) => members::remove(&args),
+        Command::Replace(args) => members::replace(&args),
+        Command::Assemble(args) => array::assemble(&args),
+        Command::Stop(args) => array::stop(&args),
+        Command::Grow(args) => array::grow(&args),
+        Command::Examine { devices, json } => offline::examine(&devices, json),
+        Command::Wipe { devices, yes } => offline::wipe(&devices, yes),
+        Command::Generate { folder } => generate::generate(&folder),
+    }?;
+    Ok(0)
+}
+
+fn serve(args: args::Serve) -> Result<()> {
+    let mut config = Config::load(&args.file)?;
+    config.socket = args.socket.socket.or(config.socket);
+    config.cores = args.cores.unwrap_or(config.cores);
+    config.memory = args.memory.or(config.memory);
+    target::serve(&args.file, &config)
+}
+
+/// Prints a line, in colour only on a terminal. Returns whether anybody still reads: a command
+/// that is piped to `head` must finish its work all the same.
+fn show(text: impl Display) -> bool {
+    anstream::stdout().write_all(format!("{text}\n").as_bytes()).is_ok()
+}
+
+fn show_json(value: &impl serde::Serialize) -> Result<()> {
+    Ok(writeln!(std::io::stdout(), "{}", serde_json::to_string_pretty(value)?)?)
+}
+
+#[test]
+fn the_command_line_is_consistent() {
+    <Cli as clap::CommandFactory>::command().debug_assert();
+}

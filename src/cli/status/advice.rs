@@ -1,0 +1,295 @@
+//! What happened to an array, in plain words, and the command to run next.
+//!
+//! A command that can destroy data is offered only with what it destroys. `NEW` stands for a
+//! device that only the operator can choose.
+
+use csraid_engine::{Level, MemberState, MemberStatus, ScrubState, Status};
+
+use super::View;
+use crate::target::roster::Listing;
+use crate::target::words::{self, count};
+use crate::target::{is_running, judge};
+
+#[derive(Debug)]
+pub struct Advice {
+    pub text: String,
+    pub command: Option<String>,
+}
+
+struct Adviser<'a> {
+    view: &'a View,
+    array: &'a str,
+    said: Vec<Advice>,
+}
+
+pub fn for_array(view: &View, array: &Status) -> Vec<Advice> {
+    let mut adviser = Adviser { view, array: &array.name, said: Vec::new() };
+    if let Some(reason) = &array.reason {
+        adviser.say(sentence(reason));
+    }
+    if is_running(array) {
+        adviser.losses(array);
+        adviser.members(array);
+        adviser.upkeep(array);
+    } else {
+        adviser.stopped(array);
+    }
+    adviser.unattached(&array.base_bdevs_list);
+    adviser.said
+}
+
+pub fn for_unseen(view: &View, array: &str) -> Vec<Advice> {
+    let mut adviser = Adviser { view, array, said: Vec::new() };
+    if view.target.members.iter().any(|listing| listing.array == array && listing.attached) {
+        adviser.offer(
+            "It is stopped, or none of the attached devices holds it. To start it:",
+            "assemble",
+            &[],
+            &[],
+        );
+    } else {
+        adviser.say("The target has no member of this array. It starts once enough are back.");
+    }
+    adviser.unattached(&[]);
+    adviser.said
+}
+
+/// Text that may start with a member's name keeps its case.
+fn sentence(text: &str) -> String {
+    let ends_in_command = text.lines().last().is_some_and(|line| line.starts_with(' '));
+    let stop = if ends_in_command || text.ends_with(['.', '?']) { "" } else { "." };
+    match text.split_once(' ') {
+        Some((first @ ("the" | "it" | "a" | "an" | "only" | "no" | "cannot" | "there"), rest)) => {
+            format!("{}{} {rest}{stop}", first[..1].to_uppercase(), &first[1..])
+        }
+        _ => format!("{text}{stop}"),
+    }
+}
+
+fn serving(member: &MemberStatus) -> bool {
+    matches!(member.state, MemberState::Online | MemberState::Rebuilding | MemberState::Spare)
+}
+
+impl Adviser<'_> {
+    fn say(&mut self, text: impl Into<String>) {
+        self.said.push(Advice { text: text.into(), command: None });
+    }
+
+    fn offer(&mut self, text: impl Into<String>, verb: &str, operands: &[&str], flags: &[&str]) {
+        let command = self.view.commands.line(verb, &[&[self.array], operands].concat(), flags);
+        self.said.push(Advice { text: text.into(), command: Some(command) });
+    }
+
+    fn listing(&self, member: &MemberStatus) -> Option<&Listing> {
+        self.view.target.listing(&member.name)
+    }
+
+    fn what_happened(&self, member: &MemberStatus) -> String {
+        let problem = self.listing(member).and_then(|listing| listing.problem.as_ref());
+        let (name, state) = (words::printable(&member.name), words::variant(member.state));
+        let is = if member.state == MemberState::Failed { "has" } else { "is" };
+        match problem.or(member.reason.as_ref()) {
+            Some(why) => sentence(&format!("{name} {is} {state}: {why}")),
+            None => format!("{name} {is} {state}."),
+        }
+    }
+
+    fn stopped(&mut self, array: &Status) {
+        let members = &array.base_bdevs_list;
+        for member in members.iter().filter(|member| !serving(member)) {
+            self.say(self.what_happened(member));
+        }
+        let having = |states: &[MemberState]| -> Vec<_> {
+            members.iter().filter(|member| states.contains(&member.state)).collect()
+        };
+        let slots =
+            members.iter().filter_map(|member| member.slot).max().map_or(0, |last| last + 1);
+        let needed = match array.raid_level {
+            Level::Raid5 => slots.saturating_sub(1),
+            Level::Raid6 => slots.saturating_sub(2),
+            Level::Raid1 | Level::Single => 1,
+        } as usize;
+        let current = having(&[MemberState::Online]).len();
+        let stale = having(&[MemberState::Stale, MemberState::Failed]).len();
+
+        if !having(&[MemberState::Diverged, MemberState::Cloned]).is_empty() {
+            let sides = having(&[MemberState::Online, MemberState::Diverged, MemberState::Cloned]);
+            let all = array.raid_level == Level::Raid1;
+            for side in sides.iter().filter(|side| all || side.state != MemberState::Online) {
+                let text = format!("To go on with what {} holds:", words::printable(&side.name));
+                self.offer(text, "assemble", &[], &["--prefer", &side.name]);
+            }
+        } else if current == slots as usize {
+            let text = "Every member is here. To try again, without writing to them:";
+            self.offer(text, "assemble", &[], &["--read-only"]);
+        } else if current >= needed {
+            let text = "Bring the absent members back, and it starts by itself. If they are gone for \
+                        good, start without them; any writes that only they hold are left behind:";
+            self.offer(text, "assemble", &[], &[]);
+        } else if current + stale >= needed {
+            let text = "Bring the absent members back, and it starts by itself. Failing that, use \
+                        those that missed writes. Look first; those writes may be lost:";
+            self.offer(text, "assemble", &[], &["--force", "--read-only"]);
+        } else {
+            self.say(format!(
+                "It needs {} and has {current}. Bring the others back, and it starts by itself. New \
+                 devices cannot help; if the old ones are gone, restore from a backup.",
+                count(needed as u64, "member")
+            ));
+        }
+    }
+
+    fn losses(&mut self, array: &Status) {
+        if array.lost_blocks > 0 {
+            self.say(
+                "The lost blocks are past repair. Reading one gives a media error, never wrong \
+                 data, until it is written again. Restore the files that use them from a backup.",
+            );
+        }
+        if array.last_recovery.as_ref().is_some_and(|report| !report.torn_ranges.is_empty()) {
+            self.say(
+                "The torn blocks were being written at the crash, and hold parts of the old and \
+                 the new data, as on a plain disk. `journal: full` prevents that.",
+            );
+        }
+    }
+
+    fn members(&mut self, array: &Status) {
+        let members = &array.base_bdevs_list;
+        for member in members {
+            let name = words::printable(&member.name);
+            let covered = member.slot.is_some()
+                && members.iter().any(|m| m.slot == member.slot && serving(m));
+            let hole = members.iter().any(|m| m.slot.is_some() && !serving(m));
+            let happened = self.what_happened(member);
+            let has_file =
+                self.listing(member).and_then(|l| judge::file_to_make(&l.member)).is_none();
+            match member.state {
+                MemberState::Online => self.errors(array, member),
+                MemberState::Spare => {}
+                MemberState::Rebuilding => {
+                    let text =
+                        format!("{name} is being filled, while the array serves. To follow that:");
+                    self.offer(text, "status", &[], &["--watch"]);
+                }
+                _ if covered || array.read_only || (member.slot.is_none() && !hole) => {
+                    self.say(happened)
+                }
+                MemberState::Missing if !has_file => {
+                    let text = "If the file comes back, it catches up by itself. To make a new one and rebuild:";
+                    self.offer(format!("{happened} {text}"), "add", &[&member.name], &["--wait"]);
+                }
+                MemberState::Missing => {
+                    let text = "If it comes back, it catches up by itself. To rebuild onto another device:";
+                    self.offer(
+                        format!("{happened} {text}"),
+                        "add",
+                        &[self.vacant().unwrap_or("NEW".into()).as_str()],
+                        &["--wait"],
+                    );
+                }
+                MemberState::Failed | MemberState::Stale => {
+                    let text = "To rebuild onto it, or onto a new device named in its place:";
+                    self.offer(format!("{happened} {text}"), "add", &[&member.name], &["--wait"]);
+                }
+                // No member of any array. Unless it is blank, `add` says what it holds.
+                MemberState::Foreign if member.uuid.is_nil() => {
+                    self.offer(
+                        format!("{happened} To rebuild onto it:"),
+                        "add",
+                        &[&member.name],
+                        &["--wait"],
+                    );
+                }
+                MemberState::Truncated => {
+                    let text = "To rebuild onto a device that is large enough:";
+                    self.offer(format!("{happened} {text}"), "add", &["NEW"], &["--wait"]);
+                }
+                MemberState::Diverged | MemberState::Cloned | MemberState::Foreign => {
+                    let text = "To DISCARD what it holds, and rebuild onto it:";
+                    self.offer(
+                        format!("{happened} {text}"),
+                        "add",
+                        &[&member.name],
+                        &["--force", "--wait"],
+                    );
+                }
+            }
+        }
+    }
+
+    /// A device that the YAML gives this array, and that is attached but in no array.
+    fn vacant(&self) -> Option<String> {
+        let used: Vec<_> =
+            self.view.arrays.iter().flat_map(|array| &array.base_bdevs_list).collect();
+        let ours = self.view.target.members.iter().filter(|l| l.array == self.array && l.attached);
+        let mut bdevs = ours.flat_map(|listing| listing.member.bdevs());
+        bdevs.find(|bdev| !used.iter().any(|m| m.name == *bdev && m.state != MemberState::Missing))
+    }
+
+    fn errors(&mut self, array: &Status, member: &MemberStatus) {
+        let counts = member.counts;
+        let errors = [counts.checksum_errors, counts.read_errors, counts.write_errors];
+        let errors = errors.into_iter().fold(0, u64::saturating_add);
+        if errors == 0 {
+            return;
+        }
+        let text = format!(
+            "{} has had {}, and {} repaired.",
+            words::printable(&member.name),
+            count(errors, "error"),
+            count(counts.repaired_blocks, "block")
+        );
+        if array.one_device || array.read_only {
+            self.say(text);
+        } else if array.scrub.last.is_none()
+            && array.scrub.state == ScrubState::Idle
+            && array.redundancy > 0
+        {
+            self.offer(format!("{text} To find and repair any others:"), "scrub", &[], &["--wait"]);
+        } else {
+            let text = format!("{text} If the count keeps rising, replace it:");
+            self.offer(text, "replace", &[&member.name, "NEW"], &["--wait"]);
+        }
+    }
+
+    fn upkeep(&mut self, array: &Status) {
+        if array.one_device {
+            self.say(
+                "All the members are parts of one drive. Bad blocks are repaired, but if that drive \
+                 fails, the whole array is lost. Keep a backup elsewhere.",
+            );
+        }
+        if array.read_only {
+            let both =
+                ["stop", "assemble"].map(|verb| self.view.commands.line(verb, &[self.array], &[]));
+            let text =
+                "Unless the target's options say `read_only`, this makes it writable:".into();
+            self.said.push(Advice { text, command: Some(both.join(" && ")) });
+        }
+        if array.scrub.state == ScrubState::Paused {
+            self.offer("The scrub is paused. To resume it:", "scrub", &[], &[]);
+        }
+        let more = array.growable_to_blocks.saturating_sub(array.num_blocks);
+        if more > 0 && !array.read_only {
+            let more = words::size(more.saturating_mul(array.block_size.into()));
+            self.offer(
+                format!("The members have room for {more} more. To use it:"),
+                "grow",
+                &[],
+                &[],
+            );
+        }
+    }
+
+    /// Devices that the target cannot attach, and that the array does not know by that name.
+    fn unattached(&mut self, members: &[MemberStatus]) {
+        let (view, array) = (self.view, self.array);
+        for listing in view.target.members.iter().filter(|listing| listing.array == array) {
+            let told = members.iter().any(|member| listing.member.bdevs().contains(&member.name));
+            if let Some(problem) = listing.problem.as_ref().filter(|_| !told) {
+                self.say(sentence(problem));
+            }
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! Status in Prometheus's text format.
+
+use std::fmt::Write;
+
+use csraid_engine::{ArrayState, ErrorCounts, Progress, ScrubState, Status};
+
+use super::{FAILED, View, health};
+use crate::target::words::variant;
+
+type Labels = Vec<(&'static str, String)>;
+type Reading = fn(&Status) -> Option<f64>;
+
+fn bytes(array: &Status, blocks: u64) -> Option<f64> {
+    Some(blocks as f64 * f64::from(array.block_size))
+}
+
+fn ratio(progress: Progress) -> f64 {
+    progress.done as f64 / progress.total.max(1) as f64
+}
+
+const GAUGES: &[(&str, &str, Reading)] = &[
+    ("size_bytes", "Capacity.", |a| bytes(a, a.num_blocks)),
+    ("used_bytes", "Capacity that holds written data.", |a| bytes(a, a.used_blocks)),
+    ("redundancy", "How many more members can be lost.", |a| Some(a.redundancy.into())),
+    ("read_only", "Whether writes are refused.", |a| Some(a.read_only.into())),
+    ("lost_blocks", "Blocks that are past repair.", |a| Some(a.lost_blocks as f64)),
+    ("journal_used_ratio", "How full the journal is.", |a| {
+        Some(ratio(Progress { done: a.journal_used_blocks, total: a.journal_blocks }))
+    }),
+    ("rebuild_progress_ratio", "How far the rebuild has come.", |a| a.rebuild.map(ratio)),
+    ("scrub_running", "Whether a scrub is running.", |a| {
+        Some((a.scrub.state == ScrubState::Running).into())
+    }),
+    ("scrub_progress_ratio", "How far the scrub has come.", |a| a.scrub.progress.map(ratio)),
+    ("last_scrub_timestamp_seconds", "When the last scrub ended.", |a| {
+        Some(a.scrub.last?.finished_at as f64)
+    }),
+    ("last_scrub_repaired_blocks", "Blocks that it repaired.", |a| {
+        Some(a.scrub.last?.repaired_blocks as f64)
+    }),
+    ("last_scrub_unrecoverable_blocks", "Blocks that it found past repair.", |a| {
+        Some(a.scrub.last?.unrecoverable_blocks as f64)
+    }),
+    ("last_recovery_timestamp_seconds", "When the array last recovered from a crash.", |a| {
+        Some(a.last_recovery.as_ref()?.at as f64)
+    }),
+];
+
+type Count = fn(&ErrorCounts) -> u64;
+
+const COUNTERS: &[(&str, &str, Count)] = &[
+    ("checksum_errors_total", "Blocks that failed their checksum.", |c| c.checksum_errors),
+    ("read_errors_total", "Reads that failed.", |c| c.read_errors),
+    ("write_errors_total", "Writes and flushes that failed.", |c| c.write_errors),
+    ("repaired_blocks_total", "Blocks that were rebuilt and rewritten.", |c| c.repaired_blocks),
+];
+
+const STATES: [ArrayState; 5] = [
+    ArrayState::Online,
+    ArrayState::Degraded,
+    ArrayState::Rebuilding,
+    ArrayState::Assembling,
+    ArrayState::Failed,
+];
+
+pub fn render(view: &View) -> String {
+    // Names can repeat, among arrays and among members, and a series must not.
+    let of = |array: &Status, more: Labels| {
+        [vec![("array", array.name.clone()), ("uuid", array.uuid.to_string())], more].concat()
+    };
+    let arrays = || view.arrays.iter();
+    let members = || {
+        arrays().flat_map(|array| {
+            array.base_bdevs_list.iter().map(move |member| {
+                let slot = member.slot.map(|slot| slot.to_string()).unwrap_or_default();
+                (of(array, vec![("member", member.name.clone()), ("slot", slot)]), member)
+            })
+        })
+    };
+    let mut page = String::new();
+
+    let unseen = view.unseen.iter().map(|name| (vec![("array", name.clone())], FAILED.into()));
+    let healths = arrays().map(|array| (of(array, vec![]), health(array).into())).chain(unseen);
+    let help = "0 healthy, 1 degraded or rebuilding, 2 not running or data lost.";
+    family(&mut page, "array_health", help, healths);
+    let about = |array: &Status| {
+        let more = vec![
+            ("level", array.raid_level.to_string()),
+            ("one_device", array.one_device.to_string()),
+        ];
+        (of(array, more), 1.0)
+    };
+    family(&mut page, "array_info", "The array's layout.", arrays().map(about));
+    let states = arrays().flat_map(|array| {
+        STATES.map(|state| {
+            (of(array, vec![("state", variant(state))]), (array.state == state).into())
+        })
+    });
+    family(&mut page, "array_state", "1 for the state that the array is in.", states);
+    for (name, help, reading) in GAUGES {
+        let samples = arrays().filter_map(|array| Some((of(array, vec![]), reading(array)?)));
+        family(&mut page, &format!("array_{name}"), help, samples);
+    }
+
+    let states =
+        members().map(|(labels, m)| ([labels, vec![("state", variant(m.state))]].concat(), 1.0));
+    family(&mut page, "member_state", "1 for the state that the member is in.", states);
+    for (name, help, count) in COUNTERS {
+        let samples = members().map(|(labels, member)| (labels, count(&member.counts) as f64));
+        family(&mut page, &format!("member_{name}"), help, samples);
+    }
+    page
+}
+
+fn family(page: &mut String, name: &str, help: &str, samples: impl Iterator<Item = (Labels, f64)>) {
+    let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+    let mut written = Vec::new();
+    for (labels, value) in samples {
+        let pairs = labels.iter().map(|(label, text)| {
+            let text = text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
+            format!("{label}=\"{text}\"")
+        });
+        let pairs = pairs.collect::<Vec<_>>().join(",");
+        if written.is_empty() {
+            let _ = writeln!(page, "# HELP csraid_{name} {help}\n# TYPE csraid_{name} {kind}");
+        }
+        if !written.contains(&pairs) {
+            let _ = writeln!(page, "csraid_{name}{{{pairs}}} {value}");
+            written.push(pairs);
+        }
+    }
+}

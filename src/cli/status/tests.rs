@@ -1,0 +1,117 @@
+use csraid_engine::MemberState::{self, *};
+use csraid_engine::{ArrayState, BlockRange, Level, MemberStatus, Progress, Status};
+
+use super::*;
+
+fn array(raid_level: Level, state: ArrayState, members: &[MemberState]) -> Status {
+    let member = |(slot, &state): (usize, &MemberState)| MemberStatus {
+        slot: (state != Spare).then_some(slot as u32),
+        name: format!("disk {slot}"),
+        state,
+        ..MemberStatus::default()
+    };
+    Status {
+        name: "tank".into(),
+        raid_level,
+        state,
+        block_size: 4096,
+        num_blocks: 1 << 18,
+        redundancy: (state == ArrayState::Online).into(),
+        base_bdevs_list: members.iter().enumerate().map(member).collect(),
+        ..Status::default()
+    }
+}
+
+fn view(array: Status) -> View {
+    View { arrays: vec![array], ..View::default() }
+}
+
+fn commands(array: Status) -> Vec<String> {
+    let view = view(array);
+    advice::for_array(&view, &view.arrays[0]).into_iter().filter_map(|said| said.command).collect()
+}
+
+fn plain(array: Status) -> String {
+    anstream::adapter::strip_str(&text::render(&view(array))).to_string()
+}
+
+#[test]
+fn the_exit_status_is_the_worst_news() {
+    use ArrayState::*;
+    let of = |state| array(Level::Raid5, state, &[]);
+    let all = [Online, Degraded, Rebuilding, Assembling, Failed];
+    assert_eq!(all.map(|state| health(&of(state))), [0, 1, 1, 2, 2]);
+    assert_eq!(health(&Status { lost_blocks: 1, ..of(Online) }), 2);
+    assert_eq!(View { arrays: vec![of(Online), of(Degraded)], ..View::default() }.health(), 1);
+    assert_eq!(View { unseen: vec!["pool".into()], ..view(of(Online)) }.health(), 2);
+    assert_eq!(View::default().health(), 2);
+}
+
+#[test]
+fn a_running_array_is_told_its_next_step() {
+    let degraded =
+        |third| commands(array(Level::Raid5, ArrayState::Degraded, &[Online, Online, third]));
+    assert_eq!(degraded(Missing), ["csraid add tank NEW --wait"]);
+    assert_eq!(degraded(Failed), ["csraid add tank 'disk 2' --wait"]);
+    assert_eq!(degraded(Diverged), ["csraid add tank 'disk 2' --force --wait"]);
+    let healthy = array(Level::Raid5, ArrayState::Online, &[Online, Online, Online, Spare]);
+    assert_eq!(commands(healthy.clone()), [""; 0]);
+    assert_eq!(commands(Status { growable_to_blocks: 1 << 19, ..healthy }), ["csraid grow tank"]);
+}
+
+#[test]
+fn force_is_offered_only_where_nothing_else_would_do() {
+    let waiting = |level, members| commands(array(level, ArrayState::Assembling, members));
+    assert_eq!(waiting(Level::Raid1, &[Online, Missing]), ["csraid assemble tank"]);
+    assert_eq!(
+        waiting(Level::Raid5, &[Online, Stale, Missing]),
+        ["csraid assemble tank --force --read-only"]
+    );
+    assert_eq!(waiting(Level::Raid5, &[Online, Missing, Missing]), [""; 0]);
+    assert_eq!(
+        waiting(Level::Raid1, &[Online, Diverged]),
+        ["csraid assemble tank --prefer 'disk 0'", "csraid assemble tank --prefer 'disk 1'"]
+    );
+}
+
+#[test]
+fn losses_are_given_in_the_hosts_addresses() {
+    let page = plain(Status {
+        lost_blocks: 3,
+        lost_ranges: vec![
+            BlockRange { first_block: 1, blocks: 1 },
+            BlockRange { first_block: 10, blocks: 2 },
+        ],
+        rebuild: Some(Progress { done: 1, total: 2 }),
+        ..array(Level::Raid5, ArrayState::Rebuilding, &[Online, Online, Rebuilding])
+    });
+    for said in [
+        "rebuilding, data lost",
+        "block 1 (bytes 4096-8191)",
+        "blocks 10-11 (bytes 40960-49151)",
+        "50%",
+    ] {
+        assert!(page.contains(said), "{page}");
+    }
+}
+
+#[test]
+fn one_device_never_claims_to_survive_a_drive() {
+    let page =
+        plain(Status { one_device: true, ..array(Level::Raid5, ArrayState::Online, &[Online; 3]) });
+    assert!(page.contains("NOT the loss of its one drive") && !page.contains("loss of 1 member"));
+}
+
+#[test]
+fn names_stay_text() {
+    let mut array = array(Level::Single, ArrayState::Online, &[Online]);
+    array.base_bdevs_list[0].name = "a\"b\\c\n\x1b[2J".into();
+    array.base_bdevs_list[0].counts.read_errors = 7;
+    let view = view(array);
+    assert!(!text::render(&view).contains("\x1b[2J"));
+    let metrics = metrics::render(&view);
+    let line =
+        metrics.lines().find(|line| line.starts_with("csraid_member_read_errors_total")).unwrap();
+    assert!(line.ends_with("member=\"a\\\"b\\\\c\\n\x1b[2J\",slot=\"0\"} 7"), "{line}");
+    assert!(metrics.contains("# TYPE csraid_member_read_errors_total counter\n"));
+}

@@ -1,0 +1,188 @@
+//! An array's status for a person.
+
+use anstyle::Style;
+use csraid_engine::{
+    BlockRange, ErrorCounts, Level, MemberState, RecoveryReport, ScrubReport, ScrubState, Status,
+};
+
+use super::advice::{self, Advice};
+use super::{DEGRADED, HEALTHY, View, health};
+use crate::cli::progress::bar;
+use crate::cli::table::{self, BAD, BOLD, DOUBTFUL, GOOD, PLAIN, paint};
+use crate::target::is_running;
+use crate::target::words::{self, count};
+
+/// Runs of blocks beyond these are left to `--json`.
+const RANGES_SHOWN: usize = 8;
+
+pub fn render(view: &View) -> String {
+    let mut pages: Vec<_> = view.arrays.iter().map(|array| page(view, array)).collect();
+    for name in &view.unseen {
+        let mut lines = vec![format!("{}: {}", paint(BOLD, name), paint(BAD, "not running"))];
+        lines.extend(paragraphs(advice::for_unseen(view, name)));
+        pages.push(lines.join("\n"));
+    }
+    if pages.is_empty() {
+        return "This target has no arrays.".into();
+    }
+    pages.join("\n\n")
+}
+
+fn page(view: &View, array: &Status) -> String {
+    let style = match health(array) {
+        HEALTHY => GOOD,
+        DEGRADED => DOUBTFUL,
+        _ => BAD,
+    };
+    let mut state = words::variant(array.state);
+    for (applies, note) in
+        [(array.read_only, ", read-only"), (array.lost_blocks > 0, ", data lost")]
+    {
+        state += if applies { note } else { "" };
+    }
+    let mut lines = vec![format!("{}: {}", paint(BOLD, &array.name), paint(style, &state))];
+    for (label, fact) in facts(view, array) {
+        lines.push(format!("  {label:<9} {fact}"));
+    }
+    lines.push(String::new());
+    lines.extend(members(array).iter().map(|line| format!("  {line}")));
+    lines.extend(paragraphs(advice::for_array(view, array)));
+    lines.join("\n")
+}
+
+fn paragraphs(all: Vec<Advice>) -> Vec<String> {
+    let mut lines = Vec::new();
+    for Advice { text, command } in all {
+        lines.push(String::new());
+        lines.extend(table::wrap(&text).iter().map(|line| format!("  {line}")));
+        lines.extend(command.map(|command| format!("    {}", paint(BOLD, &command))));
+    }
+    lines
+}
+
+fn facts(view: &View, array: &Status) -> Vec<(&'static str, String)> {
+    let bytes = |blocks: u64| words::size(blocks.saturating_mul(array.block_size.into()));
+    let ago = |time: u64| format!("{} ago", words::duration(view.now.saturating_sub(time)));
+    let left = view.seconds_left.get(&array.uuid).copied();
+    let layout = format!(
+        "{}, {} KiB strips, {} journal, {}",
+        array.raid_level,
+        array.strip_size_kb,
+        words::variant(array.journal),
+        count(array.lanes.into(), "lane")
+    );
+    let mut facts = vec![("layout", layout), ("uuid", array.uuid.to_string())];
+    if !is_running(array) {
+        facts.push(("size", bytes(array.num_blocks)));
+        return facts;
+    }
+    let share = array.used_blocks as f64 * 100.0 / array.num_blocks.max(1) as f64;
+    let (size, used) = (bytes(array.num_blocks), bytes(array.used_blocks));
+    facts.push(("size", format!("{size}, {used} used ({share:.0}%)")));
+    facts.push(("survives", survives(array)));
+    facts.extend(array.rebuild.map(|progress| ("rebuild", bar(progress, left))));
+
+    let scrub = &array.scrub;
+    if scrub.state != ScrubState::Idle {
+        let left = left.filter(|_| array.rebuild.is_none());
+        let progress = bar(scrub.progress.unwrap_or_default(), left);
+        facts.push(("scrub", format!("{} {progress}", words::variant(scrub.state))));
+        facts.extend(scrub.current.map(|found| ("", format!("so far {}", scrub_result(&found)))));
+    }
+    facts.push(match scrub.last {
+        Some(last) => ("scrubbed", format!("{}: {}", ago(last.finished_at), scrub_result(&last))),
+        None => ("scrubbed", "never".into()),
+    });
+    if let Some(report) = &array.last_recovery {
+        facts.push(("recovery", format!("{}, in {} ms", ago(report.at), report.duration_ms)));
+        facts.extend(recovery(report).into_iter().map(|line| ("", line)));
+    }
+    if array.lost_blocks > 0 {
+        facts.push(("lost", paint(BAD, &count(array.lost_blocks, "block"))));
+        facts.extend(
+            ranges(&array.lost_ranges, array.block_size).into_iter().map(|line| ("", line)),
+        );
+    }
+    facts
+}
+
+fn survives(array: &Status) -> String {
+    match (array.redundancy, array.one_device) {
+        (0, _) if array.raid_level == Level::Single => {
+            "nothing: damage is detected, not repaired".into()
+        }
+        (0, _) => paint(BAD, "no further loss"),
+        (_, true) => paint(DOUBTFUL, "bad blocks, but NOT the loss of its one drive"),
+        (members, false) => format!("the loss of {}", count(members.into(), "member")),
+    }
+}
+
+pub fn scrub_result(report: &ScrubReport) -> String {
+    format!(
+        "{} checked, {} repaired, {} past repair",
+        count(report.checked_blocks, "block"),
+        report.repaired_blocks,
+        report.unrecoverable_blocks
+    )
+}
+
+fn recovery(report: &RecoveryReport) -> Vec<String> {
+    let replayed = count(report.replayed_transactions, "transaction");
+    let mut lines =
+        vec![format!("{replayed} replayed, {} interrupted", report.interrupted_transactions)];
+    if report.interrupted_transactions > 0 {
+        lines.push(format!(
+            "blocks in flight: {} new, {} old, {} torn, {} lost",
+            report.rolled_forward_blocks,
+            report.rolled_back_blocks,
+            report.torn_blocks,
+            report.lost_blocks
+        ));
+    }
+    let torn = ranges(&report.torn_ranges, csraid_engine::BLOCK_SIZE as u32);
+    lines.extend(torn.into_iter().map(|range| format!("torn: {range}")));
+    lines
+}
+
+fn ranges(all: &[BlockRange], block_size: u32) -> Vec<String> {
+    let range = |&BlockRange { first_block: first, blocks }: &BlockRange| {
+        let (from, to) =
+            (first * u64::from(block_size), (first + blocks) * u64::from(block_size) - 1);
+        match blocks {
+            1 => format!("block {first} (bytes {from}-{to})"),
+            _ => format!("blocks {first}-{} (bytes {from}-{to})", first + blocks - 1),
+        }
+    };
+    let mut lines: Vec<_> = all.iter().take(RANGES_SHOWN).map(range).collect();
+    if all.len() > RANGES_SHOWN {
+        lines.push(format!("and {} more, which --json lists", all.len() - RANGES_SHOWN));
+    }
+    lines
+}
+
+pub fn member_style(state: MemberState) -> Style {
+    match state {
+        MemberState::Online => GOOD,
+        MemberState::Spare => PLAIN,
+        MemberState::Rebuilding => DOUBTFUL,
+        _ => BAD,
+    }
+}
+
+fn members(array: &Status) -> Vec<String> {
+    let rows = array.base_bdevs_list.iter().map(|member| {
+        let ErrorCounts { checksum_errors, read_errors, write_errors, repaired_blocks } =
+            member.counts;
+        let mut row = vec![
+            (PLAIN, member.slot.map_or("-".into(), |slot| slot.to_string())),
+            (PLAIN, member.name.clone()),
+            (member_style(member.state), words::variant(member.state)),
+        ];
+        for number in [checksum_errors, read_errors, write_errors, repaired_blocks] {
+            row.push((if number == 0 { PLAIN } else { DOUBTFUL }, number.to_string()));
+        }
+        row
+    });
+    let headings = ["SLOT", "MEMBER", "STATE", "CHECKSUM", "READ", "WRITE", "REPAIRED"];
+    table::lines(&headings, 3, rows.collect())
+}

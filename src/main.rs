@@ -1,0 +1,11 @@
+//! The `csraid` command.
+
+mod cli;
+mod target;
+
+// Linking the library is what registers the bdev module with SPDK.
+use spdk_bdev_csraid as _;
+
+fn main() -> std::process::ExitCode {
+    cli::main()
+}

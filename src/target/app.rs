@@ -1,0 +1,149 @@
+//! The SPDK application: its start, its signals and its stop.
+//!
+//! Only the driving thread stops SPDK, and only between its RPCs, so no attach or creation is in
+//! flight when the subsystems come down.
+
+use std::ffi::{CString, c_int, c_void};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+use std::{env, thread};
+
+use anyhow::{Result, bail};
+use spdk::sys;
+
+use super::words::{self, MIB};
+
+pub struct Settings<'a> {
+    pub socket: &'a Path,
+    pub cores: &'a [usize],
+    /// Bytes.
+    pub memory: u64,
+    pub huge_pages: bool,
+    /// A JSON configuration.
+    pub boot: serde_json::Value,
+}
+
+static STOPPING: AtomicBool = AtomicBool::new(false);
+
+/// Whether a signal has asked the target to stop.
+pub fn stopping() -> bool {
+    STOPPING.load(Ordering::Relaxed)
+}
+
+/// Sleeps, but not past a signal to stop.
+pub fn pause(time: Duration) {
+    let end = Instant::now() + time;
+    while !stopping() && Instant::now() < end {
+        thread::sleep(Duration::from_millis(25));
+    }
+}
+
+fn catch_signals() {
+    extern "C" fn stop(_: c_int) {
+        STOPPING.store(true, Ordering::Relaxed);
+    }
+    let stop = stop as extern "C" fn(c_int) as libc::sighandler_t;
+    // SAFETY: the handler only stores to an atomic.
+    unsafe {
+        libc::signal(libc::SIGINT, stop);
+        libc::signal(libc::SIGTERM, stop);
+        // Under nohup, a hang-up stays ignored.
+        if libc::signal(libc::SIGHUP, stop) == libc::SIG_IGN {
+            libc::signal(libc::SIGHUP, libc::SIG_IGN);
+        }
+    }
+}
+
+/// SPDK's notices about its own start are of no use, but those of the arrays are.
+pub fn log_notices() {
+    // SAFETY: the call sets one integer.
+    unsafe { sys::spdk_log_set_print_level(sys::SPDK_LOG_NOTICE) }
+}
+
+/// Tells systemd, if that is what started this process.
+pub fn notify(state: &str) {
+    let Some(name) = env::var_os("NOTIFY_SOCKET") else { return };
+    let address = match name.as_bytes() {
+        [b'@', rest @ ..] => SocketAddr::from_abstract_name(rest),
+        _ => SocketAddr::from_pathname(&name),
+    };
+    let _ = address.and_then(|to| UnixDatagram::unbound()?.send_to_addr(state.as_bytes(), &to));
+}
+
+/// Runs SPDK on this thread, and `drive` on another once SPDK is up. Stops when `drive` returns.
+pub fn run(settings: &Settings<'_>, drive: impl FnOnce() -> Result<()> + Send) -> Result<()> {
+    catch_signals();
+    // SAFETY: the call cannot fail. SPDK gives its socket whatever mode this leaves.
+    unsafe { libc::umask(0o077) };
+    let (started, up) = mpsc::channel();
+    thread::scope(|scope| {
+        // Made before SPDK pins this thread to a core, which a new one would inherit.
+        let driver = scope.spawn(move || {
+            up.recv().ok()?;
+            let outcome = drive();
+            notify("STOPPING=1");
+            // SAFETY: any thread may make these calls. SPDK is up, as nothing else stops it.
+            unsafe {
+                if outcome.is_err() {
+                    sys::spdk_log_set_print_level(sys::SPDK_LOG_ERROR);
+                }
+                sys::spdk_app_start_shutdown();
+            }
+            Some(outcome)
+        });
+        let code = run_reactors(settings, started)?;
+        match driver.join() {
+            Ok(Some(outcome)) if code == 0 || outcome.is_err() => outcome,
+            Ok(None) => bail!(
+                "SPDK did not start; its messages are above. It had {} of memory, which `memory` sets",
+                words::size(settings.memory)
+            ),
+            _ => bail!("SPDK stopped with code {code}; its messages are above"),
+        }
+    })
+}
+
+fn run_reactors(settings: &Settings<'_>, started: mpsc::Sender<()>) -> Result<c_int> {
+    unsafe extern "C" fn on_start(started: *mut c_void) {
+        // SAFETY: this is the sender below, which outlives the application.
+        unsafe {
+            // SPDK logs to syslog as well, so a service's journal would have each line twice.
+            sys::spdk_log_set_level(sys::SPDK_LOG_DISABLED);
+            let _ = (*started.cast::<mpsc::Sender<()>>()).send(());
+        }
+    }
+
+    let socket = CString::new(settings.socket.as_os_str().as_bytes())?;
+    let cores = CString::new(format!("{:?}", settings.cores).replace(' ', ""))?;
+    let mut boot = settings.boot.to_string();
+    let mut options = sys::spdk_app_opts::default();
+    // SAFETY: the size is that of `options`.
+    unsafe { sys::spdk_app_opts_init(&mut options, size_of_val(&options)) };
+    options.name = c"csraid".as_ptr();
+    options.rpc_addr = socket.as_ptr();
+    options.reactor_mask = cores.as_ptr();
+    options.mem_size = (settings.memory / MIB).try_into()?;
+    options.no_huge = !settings.huge_pages;
+    options.no_pci = !settings.huge_pages;
+    options.json_data = boot.as_mut_ptr().cast();
+    options.json_data_size = boot.len();
+    options.print_level = sys::SPDK_LOG_WARN;
+    options.disable_signal_handlers = true;
+    // Each of these would leave files in shared folders, where they outlive a crash.
+    options.disable_cpumask_locks = true;
+    options.enable_coredump = false;
+    options.num_entries = 0;
+
+    // SAFETY: all that the options point to outlives the application, which runs only once.
+    unsafe {
+        let context = (&raw const started).cast_mut().cast();
+        let code = sys::spdk_app_start(&mut options, Some(on_start), context);
+        sys::spdk_app_fini();
+        Ok(code)
+    }
+}

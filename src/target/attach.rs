@@ -1,0 +1,81 @@
+//! Gives a member its bdev in a running SPDK application, or says why it cannot have one.
+
+use std::net::TcpStream;
+use std::time::Duration;
+
+use anyhow::Result;
+use serde_json::Value;
+
+use super::client::Client;
+use super::disk::{Disk, Unusable};
+use super::machine::Kernel;
+use super::member::{Member, Source, Transport};
+use super::{plan, words};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// Finds the usual obstacles, which SPDK would report only as a number and a line in its log.
+pub fn reach(source: &Source) -> Result<(), Unusable> {
+    let absent = |why: String| Err(Unusable::Absent(why));
+    match source {
+        Source::File { path, sector, .. } => match Disk::open(path)?.bytes {
+            0 => absent(format!("{source} is empty; delete it, or restore it")),
+            bytes if !bytes.is_multiple_of(u64::from(*sector)) => absent(format!(
+                "{source} is not a whole number of sectors; round it up with `{}`",
+                words::command(["truncate", "-s", "%4096", &source.to_string()])
+            )),
+            _ => Ok(()),
+        },
+        Source::Device { path } => Disk::open(path).map(drop),
+        Source::Pcie { address, .. } => Kernel::default().check_pcie(address).or_else(absent),
+        Source::Nvmeof(remote) => match plan::resolve(remote) {
+            Err(error) => absent(format!("{error:#}")),
+            Ok(_) if remote.transport == Transport::Rdma => Ok(()),
+            Ok(address) => match TcpStream::connect_timeout(&address, CONNECT_TIMEOUT) {
+                Ok(_) => Ok(()),
+                Err(error) => absent(format!("cannot reach {source}: {error}; start its target")),
+            },
+        },
+    }
+}
+
+/// Call [`reach`] first, and hold the member's lock.
+pub fn attach(client: &Client, member: &Member) -> Result<(), Unusable> {
+    let source = &member.source;
+    let refused = |error: anyhow::Error| {
+        let advice = match source {
+            Source::Nvmeof(_) if member.uses_rdma() => {
+                "RDMA needs an SPDK configured with --with-rdma"
+            }
+            Source::Nvmeof(_) => {
+                "check the NQN, the keys, and that its target admits this `host_nqn`"
+            }
+            Source::Pcie { .. } => {
+                "the target must run as root, or own the drive's /dev/vfio group"
+            }
+            _ => "the target's log says more",
+        };
+        Unusable::Absent(format!("cannot attach {source}: {error:#}; {advice}"))
+    };
+    let made = client.make(&plan::attach(member).map_err(refused)?).map_err(refused)?;
+    match made {
+        Value::Array(bdevs) if !bdevs.contains(&member.bdev().into()) => {
+            let _ = client.make(&plan::detach(member));
+            let bdevs = Value::Array(bdevs);
+            Err(Unusable::Absent(format!("{source} lacks that `namespace`; it offers {bdevs}")))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Loads an NVMe-oF member's keys, unless the application has them.
+pub fn load_keys(client: &Client, member: &Member) -> Result<()> {
+    let Source::Nvmeof(remote) = &member.source else { return Ok(()) };
+    for call in plan::keys([&remote.keys]) {
+        let loaded: Vec<Value> = client.ask("keyring_get_keys", Value::Null)?;
+        if !loaded.iter().any(|key| key["name"] == call.params["name"]) {
+            client.make(&call)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,163 @@
+//! The YAML file. Reading it touches no member, and every path in the result is absolute.
+//!
+//! `text` decodes, `tree` parses within limits, `schema` says which keys there are, and `values`
+//! reads each value.
+
+mod fields;
+mod schema;
+#[cfg(test)]
+mod tests;
+mod text;
+mod tree;
+pub mod values;
+
+use std::fs::File;
+use std::io::Read;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, anyhow};
+use csraid_engine::{JournalMode, Level, Uuid};
+
+use super::member::{Keys, Member, Source, Transport};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    pub socket: Option<PathBuf>,
+    pub cores: Cores,
+    /// Bytes. `None` takes what the arrays need.
+    pub memory: Option<u64>,
+    pub huge_pages: bool,
+    /// The parameters of `bdev_csraid_set_options`.
+    pub options: serde_json::Map<String, serde_json::Value>,
+    pub arrays: Vec<Array>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Cores {
+    Count(usize),
+    List(Vec<usize>),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Array {
+    pub name: String,
+    /// Only ever start this array; never create one.
+    pub uuid: Option<Uuid>,
+    pub level: Level,
+    pub strip_size_kb: u32,
+    pub journal: JournalMode,
+    pub lanes: Option<u32>,
+    /// For `one_device`, a single member that has columns.
+    pub members: Vec<Member>,
+    pub spares: Vec<Member>,
+    pub export: Option<Export>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Export {
+    pub nqn: String,
+    pub transport: Transport,
+    pub listen: SocketAddr,
+    /// `None` admits any host.
+    pub hosts: Option<Vec<Host>>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Host {
+    pub nqn: String,
+    pub keys: Keys,
+}
+
+/// What is wrong with a file, and what to do about it.
+#[derive(Debug, PartialEq)]
+pub struct Problem {
+    line: Option<usize>,
+    message: String,
+}
+
+impl Problem {
+    fn new(line: Option<usize>, message: impl Into<String>) -> Self {
+        Self { line, message: message.into() }
+    }
+}
+
+impl Config {
+    pub fn load(file: &Path) -> anyhow::Result<Self> {
+        let mut bytes = Vec::new();
+        File::open(file)
+            .and_then(|input| input.take(text::MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes))
+            .with_context(|| format!("cannot read the configuration {}", file.display()))?;
+        let absolute = std::path::absolute(file)?;
+        let folder = absolute.parent().unwrap_or(&absolute);
+        Self::parse(&bytes, folder).map_err(|Problem { line, message }| {
+            let line = line.map(|line| format!(", line {line}")).unwrap_or_default();
+            anyhow!("{}{line}: {message}", file.display())
+        })
+    }
+
+    /// Relative paths start from `folder`.
+    pub fn parse(bytes: &[u8], folder: &Path) -> Result<Self, Problem> {
+        let text = text::decode(bytes)?;
+        schema::read(&tree::parse(&text)?, folder).map_err(|complaint| {
+            Problem::new(tree::line_of(&text, complaint.at), complaint.message)
+        })
+    }
+
+    /// Every member and spare.
+    pub fn devices(&self) -> impl Iterator<Item = &Member> {
+        self.arrays.iter().flat_map(Array::devices)
+    }
+
+    pub fn exports(&self) -> impl Iterator<Item = &Export> {
+        self.arrays.iter().filter_map(|array| array.export.as_ref())
+    }
+
+    /// The keys of every host and every NVMe-oF member.
+    pub fn keys(&self) -> impl Iterator<Item = &Keys> {
+        let remotes = self.devices().filter_map(|member| match &member.source {
+            Source::Nvmeof(remote) => Some(&remote.keys),
+            _ => None,
+        });
+        self.exports().flat_map(Export::listed_hosts).map(|host| &host.keys).chain(remotes)
+    }
+
+    pub fn read_only(&self) -> bool {
+        self.options.get("read_only").is_some_and(|value| value == true)
+    }
+}
+
+impl Array {
+    pub fn devices(&self) -> impl Iterator<Item = &Member> {
+        self.members.iter().chain(&self.spares)
+    }
+
+    pub fn base_bdevs(&self) -> Vec<String> {
+        self.members.iter().flat_map(Member::bdevs).collect()
+    }
+
+    pub fn one_device(&self) -> bool {
+        self.members.iter().any(|member| member.columns.is_some())
+    }
+
+    /// Bytes of host data in a full stripe.
+    pub fn stripe_bytes(&self) -> u64 {
+        let columns = self.base_bdevs().len() as u64;
+        let data = match self.level {
+            Level::Raid5 => columns - 1,
+            Level::Raid6 => columns - 2,
+            Level::Raid1 | Level::Single => 1,
+        };
+        data * u64::from(self.strip_size_kb) * 1024
+    }
+}
+
+impl Export {
+    pub fn listed_hosts(&self) -> &[Host] {
+        self.hosts.as_deref().unwrap_or_default()
+    }
+
+    pub fn uses_tls(&self) -> bool {
+        self.listed_hosts().iter().any(|host| host.keys.tls.is_some())
+    }
+}

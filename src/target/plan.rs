@@ -1,0 +1,298 @@
+//! The SPDK calls that a configuration comes to. `serve` makes them and `config` prints them.
+
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::config::{Array, Config, Export};
+use super::member::{Keys, Member, Remote, Source, Transport};
+use super::words::{self, KIB, MIB};
+
+/// I/O to an NVMe-oF member waits this long for a broken connection to mend. Then its bdev is
+/// removed, which the array takes as an absence, to be caught up on, rather than a failure.
+const RECONNECT_SECONDS: u32 = 3;
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Call {
+    pub method: &'static str,
+    pub params: Value,
+}
+
+/// Parameters that are null are left out.
+fn call(method: &'static str, mut params: Value) -> Call {
+    if let Some(params) = params.as_object_mut() {
+        params.retain(|_, value| !value.is_null());
+    }
+    Call { method, params }
+}
+
+/// What must be set before SPDK's subsystems start, as a JSON configuration.
+pub fn boot(config: &Config, cores: usize) -> Value {
+    subsystems([("iobuf", vec![buffers(config, cores)]), ("bdev", vec![nvme_options()])])
+}
+
+/// The whole of `config`, for any SPDK application that has the module.
+pub fn whole(config: &Config, cores: usize) -> Result<Value> {
+    let mut bdev = vec![nvme_options()];
+    if !config.options.is_empty() {
+        bdev.push(options(config));
+    }
+    for member in config.devices() {
+        bdev.push(attach(member)?);
+        bdev.extend(split(member));
+    }
+    let mut nvmf = transports(config);
+    for array in &config.arrays {
+        bdev.push(create(array));
+        let Some(export) = &array.export else { continue };
+        nvmf.extend(subsystem(export));
+        nvmf.extend([namespace(array, export), listener(export)]);
+    }
+    bdev.push(call("bdev_wait_for_examine", json!({})));
+    Ok(subsystems([
+        ("keyring", keys(config.keys())),
+        ("iobuf", vec![buffers(config, cores)]),
+        ("bdev", bdev),
+        ("nvmf", nvmf),
+    ]))
+}
+
+fn subsystems<const N: usize>(all: [(&str, Vec<Call>); N]) -> Value {
+    let used = all.into_iter().filter(|(_, calls)| !calls.is_empty());
+    let list: Vec<_> =
+        used.map(|(name, calls)| json!({"subsystem": name, "config": calls})).collect();
+    json!({ "subsystems": list })
+}
+
+/// SPDK's default pools, and what each further core and transport keeps in its caches.
+fn buffers(config: &Config, cores: usize) -> Call {
+    let users = cores * transports(config).len().max(1) - 1;
+    let (small, large) = (8192 + 512 * users, 1024 + 128 * users);
+    call("iobuf_set_options", json!({"small_pool_count": small, "large_pool_count": large}))
+}
+
+/// Without `enable_flush`, SPDK's NVMe driver completes a flush that it never sent.
+fn nvme_options() -> Call {
+    call("bdev_nvme_set_options", json!({"enable_flush": true}))
+}
+
+pub fn options(config: &Config) -> Call {
+    call("bdev_csraid_set_options", config.options.clone().into())
+}
+
+/// Each key goes by its path, so a file that is named twice is loaded once.
+pub fn keys<'a>(all: impl IntoIterator<Item = &'a Keys>) -> Vec<Call> {
+    let mut paths: Vec<&Path> = all.into_iter().flat_map(Keys::files).map(|file| file.1).collect();
+    paths.sort_unstable();
+    paths.dedup();
+    let add = |path| call("keyring_file_add_key", json!({"name": path, "path": path}));
+    paths.into_iter().map(add).collect()
+}
+
+pub fn attach(member: &Member) -> Result<Call> {
+    let name = &member.name;
+    Ok(match &member.source {
+        Source::File { path, sector, .. } => call(
+            "bdev_aio_create",
+            json!({"name": name, "filename": path, "block_size": sector, "fallocate": true}),
+        ),
+        Source::Device { path } => call("bdev_aio_create", json!({"name": name, "filename": path})),
+        Source::Pcie { address, .. } => call(
+            "bdev_nvme_attach_controller",
+            json!({"name": name, "trtype": "pcie", "traddr": address}),
+        ),
+        Source::Nvmeof(remote) => {
+            let mut params = fabric_address(remote.transport, resolve(remote)?);
+            let rest = json!({
+                "name": name,
+                "subnqn": remote.nqn,
+                "hostnqn": remote.host_nqn,
+                "dhchap_key": remote.keys.dhchap,
+                "dhchap_ctrlr_key": remote.keys.dhchap_controller,
+                "psk": remote.keys.tls,
+                "ctrlr_loss_timeout_sec": RECONNECT_SECONDS,
+                "reconnect_delay_sec": 1,
+            });
+            for (key, value) in rest.as_object().into_iter().flatten() {
+                params[key] = value.clone();
+            }
+            call("bdev_nvme_attach_controller", params)
+        }
+    })
+}
+
+pub fn detach(member: &Member) -> Call {
+    let method = match member.source.path() {
+        Some(_) => "bdev_aio_delete",
+        None => "bdev_nvme_detach_controller",
+    };
+    call(method, json!({"name": member.name}))
+}
+
+/// The remote target's address, IPv4 if it has both kinds.
+pub fn resolve(remote: &Remote) -> Result<SocketAddr> {
+    let unknown = || format!("cannot find the address of {}", remote.host);
+    let found = (remote.host.as_str(), remote.port).to_socket_addrs().with_context(unknown)?;
+    found.min_by_key(SocketAddr::is_ipv6).with_context(unknown)
+}
+
+fn fabric_address(transport: Transport, address: SocketAddr) -> Value {
+    json!({
+        "trtype": transport,
+        "adrfam": if address.is_ipv4() { "ipv4" } else { "ipv6" },
+        "traddr": address.ip(),
+        "trsvcid": address.port().to_string(),
+    })
+}
+
+/// SPDK remembers a split, and applies it whenever the device appears.
+pub fn split(member: &Member) -> Option<Call> {
+    let columns = member.columns?;
+    Some(call(
+        "bdev_split_create",
+        json!({
+            "base_bdev": member.bdev(),
+            "split_count": columns.count,
+            "split_size_mb": columns.size_mb,
+        }),
+    ))
+}
+
+pub fn create(array: &Array) -> Call {
+    call(
+        "bdev_csraid_create",
+        json!({
+            "name": array.name,
+            "base_bdevs": array.base_bdevs(),
+            "raid_level": array.level,
+            "strip_size_kb": array.strip_size_kb,
+            "journal": array.journal,
+            "uuid": array.uuid,
+            "lanes": array.lanes,
+            "one_device": array.one_device().then_some(true),
+        }),
+    )
+}
+
+/// Hosts cut their I/O at `max_io_size`, and SPDK's default would halve a full-stripe write.
+/// 2 MiB is the most that its transports take.
+pub fn transports(config: &Config) -> Vec<Call> {
+    let widest = config.arrays.iter().map(Array::stripe_bytes).max().unwrap_or(0);
+    let max_io_size = widest.next_power_of_two().clamp(MIB, 2 * MIB);
+    let create = |transport| {
+        let params =
+            json!({"trtype": transport, "max_io_size": max_io_size, "io_unit_size": 128 * KIB});
+        call("nvmf_create_transport", params)
+    };
+    let used = |transport: &Transport| config.exports().any(|e| e.transport == *transport);
+    [Transport::Tcp, Transport::Rdma].into_iter().filter(used).map(create).collect()
+}
+
+/// The subsystem and its hosts. Nobody can reach it until it has a listener.
+pub fn subsystem(export: &Export) -> Vec<Call> {
+    let create = json!({
+        "nqn": export.nqn,
+        // Linux builds /dev/disk/by-id names from these, so they must never change.
+        "serial_number": format!("CSRAID{:08X}", crc32c::crc32c(export.nqn.as_bytes())),
+        "model_number": "csraid",
+        "allow_any_host": export.hosts.is_none(),
+    });
+    let hosts = export.listed_hosts().iter().map(|host| {
+        let params = json!({
+            "nqn": export.nqn,
+            "host": host.nqn,
+            "dhchap_key": host.keys.dhchap,
+            "dhchap_ctrlr_key": host.keys.dhchap_controller,
+            "psk": host.keys.tls,
+        });
+        call("nvmf_subsystem_add_host", params)
+    });
+    [call("nvmf_create_subsystem", create)].into_iter().chain(hosts).collect()
+}
+
+/// The namespace takes its UUID and NGUID from the bdev, which has the array's.
+pub fn namespace(array: &Array, export: &Export) -> Call {
+    let namespace = json!({"bdev_name": array.name, "nsid": 1});
+    call("nvmf_subsystem_add_ns", json!({"nqn": export.nqn, "namespace": namespace}))
+}
+
+pub fn listener(export: &Export) -> Call {
+    call(
+        "nvmf_subsystem_add_listener",
+        json!({
+            "nqn": export.nqn,
+            "listen_address": fabric_address(export.transport, export.listen),
+            "secure_channel": export.uses_tls().then_some(true),
+        }),
+    )
+}
+
+/// What each host that may connect runs. Secrets are read from their files, never printed.
+pub fn connect_lines(export: &Export) -> Vec<String> {
+    let address = match export.listen.ip() {
+        any if any.is_unspecified() => "ADDRESS".into(),
+        address @ (IpAddr::V4(_) | IpAddr::V6(_)) => address.to_string(),
+    };
+    let (transport, port) = (export.transport, export.listen.port());
+    let nqn = words::quoted(&export.nqn);
+    let base = format!("nvme connect -t {transport} -a {address} -s {port} -n {nqn}");
+    let Some(hosts) = &export.hosts else { return vec![base] };
+    let lines = hosts.iter().map(|host| {
+        let mut line = format!("{base} -q {}", words::quoted(&host.nqn));
+        for (key, file) in host.keys.files() {
+            let flag = match key {
+                "dhchap_key" => "--dhchap-secret",
+                "dhchap_controller_key" => "--dhchap-ctrl-secret",
+                _ => "--tls --tls-key",
+            };
+            line += &format!(" {flag} \"$(cat {})\"", words::quoted(&file.to_string_lossy()));
+        }
+        line
+    });
+    lines.collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn config(array: &str) -> Config {
+        Config::parse(format!("arrays: [{{name: t, {array}}}]").as_bytes(), Path::new("/c"))
+            .unwrap()
+    }
+
+    #[test]
+    fn a_full_stripe_fits_one_host_command() {
+        for (strip, expected) in [("64K", MIB), ("512K", 2 * MIB), ("1M", 2 * MIB)] {
+            let config = config(&format!("strip: {strip}, one_device: {{file: a}}, export: {{}}"));
+            assert_eq!(transports(&config)[0].params["max_io_size"], expected);
+        }
+    }
+
+    #[test]
+    fn flushes_are_enabled_before_any_controller_attaches() {
+        let whole = whole(&config("level: single, members: [pcie: '5e:00.0']"), 1).unwrap();
+        let bdev = &whole["subsystems"][1]["config"];
+        assert_eq!(bdev[0]["params"], json!({"enable_flush": true}));
+        assert_eq!(bdev[1]["method"], "bdev_nvme_attach_controller");
+        assert_eq!(bdev[2]["params"]["base_bdevs"], json!(["0000:5e:00.0n1"]));
+    }
+
+    #[test]
+    fn rdma_is_passed_through() {
+        let config = config("one_device: {file: a}, export: {transport: RDMA, listen: '[::1]:9'}");
+        let export = config.exports().next().unwrap();
+        assert_eq!(transports(&config)[0].params["trtype"], "rdma");
+        assert_eq!(
+            listener(export).params["listen_address"],
+            json!({"trtype": "rdma", "adrfam": "ipv6", "traddr": "::1", "trsvcid": "9"})
+        );
+        assert_eq!(
+            connect_lines(export),
+            ["nvme connect -t rdma -a ::1 -s 9 -n nqn.2026-12.io.csraid:t"]
+        );
+    }
+}
