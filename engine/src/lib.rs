@@ -1,10 +1,40 @@
-//! The csraid array. It does no I/O, reads no clock and knows nothing of SPDK.
+//! The csraid array. It does no I/O, reads no clock and knows nothing of SPDK: requests and
+//! completions go in, and member commands come out. `docs/design.md` argues why it is safe.
+//!
+//! The life of an array, for whoever drives it:
+//!
+//! 1. Read each device's [`probe_ranges`], [`identify`] it, and make a [`Candidate`].
+//! 2. [`Control::create`], or [`survey`] and [`Control::open`].
+//! 3. Make one [`Lane`] for each of [`Array::lanes`], on the threads of your choice.
+//! 4. Drive them all (see [`Driven`]) until [`Event::Started`].
+//! 5. Make a [`Port`] on each thread that has host I/O.
+
+#[macro_use]
+#[cfg(feature = "testing")]
+pub mod testing;
+#[macro_use]
+#[cfg(not(feature = "testing"))]
+mod testing;
 
 mod api;
+mod array;
+mod buffer;
+mod checksums;
+mod control;
+mod format;
+mod lane;
+mod membership;
 pub mod parity;
-mod signatures;
+mod port;
+mod runtime;
 pub mod simd;
+mod units;
 
 pub use api::*;
-pub use signatures::*;
+pub use array::Array;
+pub use control::Control;
+pub use format::probe::{Candidate, Contents, Label, identify, probe_ranges, wipe_ranges};
+pub use lane::Lane;
+pub use membership::{Survey, survey};
+pub use port::Port;
 pub use uuid::Uuid;

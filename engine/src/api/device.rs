@@ -89,7 +89,7 @@ pub trait Driven {
 
 /// A source of memory that devices can transfer to and from. Used at start-up only.
 pub trait Memory: Send + Sync {
-    /// Returns `bytes` of zeroed memory, aligned to [`BLOCK_SIZE`].
+    /// Returns `bytes` of initialised memory, aligned to [`BLOCK_SIZE`].
     fn allocate(&self, bytes: usize) -> Option<NonNull<u8>>;
 
     /// # Safety

@@ -53,7 +53,7 @@ pub struct ErrorCounts {
 pub struct MemberStatus {
     /// `None` for a spare or an outsider. A replacement shares the slot of what it replaces.
     pub slot: Option<u32>,
-    /// For an absent member, the name that it last had (cut to 43 bytes).
+    /// For an absent member, the name that it last had (cut to 35 bytes).
     pub name: String,
     pub uuid: Uuid,
     pub state: MemberState,

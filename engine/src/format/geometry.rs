@@ -1,0 +1,177 @@
+//! The sizes that an array is created with, how they are chosen, and which are valid.
+
+use super::node::{INDEX_ENTRIES, PAGE_ENTRIES};
+use super::record;
+use crate::{BLOCK_SIZE, Level, Refusal, RefusalKind, Shape, Spec};
+
+pub const MAX_LANES: u32 = 16;
+pub const MAX_NAME_BYTES: usize = 63;
+pub const MIN_MEMBER_BYTES: u64 = 64 << 20;
+/// A mirror always has this many slots, some vacant, so that replicas come and go in place.
+pub const MIRROR_SLOTS: u32 = 4;
+
+const MIB_BLOCKS: u32 = (1 << 20) / BLOCK_SIZE as u32;
+/// Below this a lane's journal would be too small to gather writes.
+const MIN_LANE_BLOCKS: u64 = 512;
+
+/// Levels that share a layout.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Family {
+    Xor = 1,
+    Pq = 2,
+    Mirror = 3,
+}
+
+/// Everything that fixes where blocks lie. It never changes: growth only appends zones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Geometry {
+    pub family: Family,
+    /// Slots, and columns in a row.
+    pub width: u32,
+    pub strip_blocks: u32,
+    pub lanes: u32,
+    /// Zones and their data start at multiples of this many blocks.
+    pub alignment: u32,
+    pub shape: Shape,
+}
+
+fn invalid(message: String) -> Result<(), Refusal> {
+    Err(Refusal::new(RefusalKind::Invalid, message))
+}
+
+impl Spec {
+    /// Checks the name, strip size, lanes and the number of members.
+    pub fn check(&self, members: usize) -> Result<(), Refusal> {
+        let Self { name, level, strip_size_kb: strip, lanes, .. } = self;
+        if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(char::is_control) {
+            return invalid(format!(
+                "an array's name must be 1 to {MAX_NAME_BYTES} bytes with no control characters; \
+                 choose another"
+            ));
+        }
+        let allowed = level.members();
+        if !allowed.contains(&members) {
+            let range = match level {
+                Level::Single => "exactly 1 member".to_owned(),
+                _ => format!("{} to {} members", allowed.start(), allowed.end()),
+            };
+            return invalid(format!(
+                "{level} takes {range}, and {name:?} has {members}; change the members or the level"
+            ));
+        }
+        if !strip.is_power_of_two() || !(4..=1024).contains(strip) {
+            return invalid(format!(
+                "a strip of {strip} KiB is not possible; use a power of two from 4 to 1024 KiB"
+            ));
+        }
+        if !(1..=MAX_LANES).contains(lanes) {
+            return invalid(format!("{lanes} lanes are not possible; use 1 to {MAX_LANES}"));
+        }
+        Ok(())
+    }
+}
+
+impl Geometry {
+    /// The geometry for a checked `spec` on `members` members of `member_blocks` blocks.
+    pub fn choose(spec: &Spec, members: usize, member_blocks: u64) -> Self {
+        let (family, width) = match spec.level {
+            Level::Raid5 => (Family::Xor, members as u32),
+            Level::Raid6 => (Family::Pq, members as u32),
+            Level::Raid1 | Level::Single => (Family::Mirror, MIRROR_SLOTS),
+        };
+        let journal_blocks = member_blocks / 8;
+        let lanes = match spec.shape {
+            Some(_) => spec.lanes,
+            None => u64::from(spec.lanes).min(journal_blocks / MIN_LANE_BLOCKS).max(1) as u32,
+        };
+        let mut geometry = Self {
+            family,
+            width,
+            strip_blocks: spec.strip_size_kb / 4,
+            lanes,
+            alignment: if spec.shape.is_some() { 1 } else { MIB_BLOCKS },
+            shape: spec.shape.unwrap_or_else(|| roomy_shape(journal_blocks, lanes, width)),
+        };
+        // A page covers whole stripes, or a stripe whole pages.
+        let most = geometry.shape.page_rows.clamp(1, PAGE_ENTRIES as u32 / geometry.row_entries());
+        geometry.shape.page_rows = match most / geometry.strip_blocks {
+            0 => 1 << most.ilog2(),
+            stripes => stripes * geometry.strip_blocks,
+        };
+        if spec.shape.is_none() {
+            // As many bands as 1 MiB of metadata describes, beside two index blocks a lane.
+            let cells = match family {
+                Family::Mirror => MIB_BLOCKS / 4,
+                _ => MIB_BLOCKS / (2 * (geometry.parity() + 2)) * width,
+            };
+            let pages = (cells - 2 * lanes).min(geometry.shape.fanout);
+            geometry.shape.zone_bands = pages / geometry.band_pages();
+        }
+        geometry
+    }
+
+    pub fn parity(&self) -> u32 {
+        match self.family {
+            Family::Xor => 1,
+            Family::Pq => 2,
+            Family::Mirror => MIRROR_SLOTS - 1,
+        }
+    }
+
+    /// Checksums stored for each row. A mirror's columns share one.
+    pub fn row_entries(&self) -> u32 {
+        if self.family == Family::Mirror { 1 } else { self.width }
+    }
+
+    /// Pages in a band: the run of whole stripes and whole pages that goes to one lane.
+    pub fn band_pages(&self) -> u32 {
+        self.strip_blocks.div_ceil(self.shape.page_rows)
+    }
+
+    /// Ring blocks that a transaction's ready and commit records can take between them.
+    pub fn transaction_ring_blocks(&self) -> u32 {
+        let rows = self.shape.transaction_rows as usize;
+        2 * record::blocks_for(record::item_bytes(rows, self.row_entries() as usize)) as u32
+    }
+
+    /// Whether the engine can run this. The limits also bound the memory that it takes.
+    pub fn is_valid(&self) -> bool {
+        let Shape { page_rows, fanout, ring_blocks, transactions, transaction_rows, zone_bands } =
+            self.shape;
+        let widths = match self.family {
+            Family::Xor => 3..=32,
+            Family::Pq => 4..=32,
+            Family::Mirror => MIRROR_SLOTS..=MIRROR_SLOTS,
+        };
+        widths.contains(&self.width)
+            && self.strip_blocks.is_power_of_two()
+            && self.strip_blocks <= MIB_BLOCKS
+            && (1..=MAX_LANES).contains(&self.lanes)
+            && [1, MIB_BLOCKS].contains(&self.alignment)
+            && (1..=PAGE_ENTRIES as u32 / self.row_entries()).contains(&page_rows)
+            && page_rows.max(self.strip_blocks).is_multiple_of(page_rows.min(self.strip_blocks))
+            && (2..=INDEX_ENTRIES as u32).contains(&fanout)
+            && (1..=8).contains(&transactions)
+            && (1..=256).contains(&transaction_rows)
+            && (2 * self.transaction_ring_blocks()..=16384).contains(&ring_blocks)
+            && (1..=fanout / self.band_pages()).contains(&zone_bands)
+    }
+}
+
+/// Sizes for real drives. The page's rows and the zone's bands are fitted afterwards.
+fn roomy_shape(journal_blocks: u64, lanes: u32, width: u32) -> Shape {
+    let transactions = 4;
+    let areas = 2 * transactions + 1;
+    let lane_blocks = (journal_blocks / u64::from(lanes)).clamp(MIN_LANE_BLOCKS, 1 << 20) as u32;
+    let transaction_rows = (1 << (lane_blocks / (2 * areas)).ilog2()).min(128);
+    // Recovery reads every ring on every member, so their sum is what bounds its time.
+    let longest_ring = (32768 / (width * lanes)).clamp(256, 4096);
+    Shape {
+        page_rows: u32::MAX,
+        fanout: INDEX_ENTRIES as u32,
+        ring_blocks: (lane_blocks - areas * transaction_rows).min(longest_ring),
+        transactions,
+        transaction_rows,
+        zone_bands: 1,
+    }
+}

@@ -1,0 +1,262 @@
+//! The journal's records.
+//!
+//! A lane writes *batches*, one at a time, each a run of ring blocks that holds ready and commit
+//! *items*. A batch names the one before it, which was durable when it was written.
+
+use arrayvec::ArrayVec;
+use bytes::{Buf, BufMut};
+use uuid::Uuid;
+
+use super::layout::{Layout, Rotation};
+use super::node::Entry;
+use super::{Kind, Seal};
+use crate::units::{Columns, MemberBlock, Row, Slot, bits, first_bits};
+use crate::{BLOCK_SIZE, Block, MAX_MEMBERS};
+
+const BLOCK_HEADER: usize = 48;
+/// Bytes of a batch that each block carries.
+pub const BLOCK_BYTES: usize = BLOCK_SIZE - BLOCK_HEADER;
+const ITEM_HEADER: usize = 5;
+const ROW_HEADER: usize = 17;
+/// Counters stop well short of overflowing, whatever a damaged block says.
+pub const MAX_COUNT: u64 = 1 << 62;
+
+pub fn item_bytes(rows: usize, row_entries: usize) -> usize {
+    ITEM_HEADER + rows * (ROW_HEADER + 4 * row_entries)
+}
+
+pub fn blocks_for(bytes: usize) -> usize {
+    bytes.div_ceil(BLOCK_BYTES)
+}
+
+/// Names a batch. A start of the array uses each sequence number once, so no two share one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct BatchId {
+    /// The start that wrote it.
+    pub generation: u64,
+    /// The sequence number of its first block.
+    pub first: u64,
+    /// That of the block after its last.
+    pub end: u64,
+}
+
+/// What every block of a batch repeats.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Batch {
+    pub id: BatchId,
+    pub previous: BatchId,
+    pub bytes: usize,
+}
+
+/// One block of a batch.
+pub struct Part<'a> {
+    pub batch: Batch,
+    pub index: usize,
+    pub bytes: &'a [u8],
+}
+
+pub(super) fn seal(array: Uuid, at: MemberBlock) -> Seal {
+    Seal { array, kind: Kind::Record, position: at.0 }
+}
+
+impl Batch {
+    pub fn after(previous: BatchId, generation: u64, bytes: usize) -> Self {
+        let (first, end) = (previous.end, previous.end + blocks_for(bytes) as u64);
+        Self { id: BatchId { generation, first, end }, previous, bytes }
+    }
+
+    pub fn blocks(&self) -> usize {
+        blocks_for(self.bytes)
+    }
+
+    /// Writes block `index` of the batch whose contents are `items`, to lie at `at`.
+    pub fn encode(&self, array: Uuid, at: MemberBlock, index: usize, items: &[u8], to: &mut Block) {
+        let rest = &items[index * BLOCK_BYTES..];
+        seal(array, at).write(to, |out| {
+            out.put_u64_le(self.id.generation);
+            out.put_u64_le(self.id.first);
+            out.put_u64_le(self.previous.generation);
+            out.put_u64_le(self.previous.first);
+            out.put_u32_le(self.bytes as u32);
+            out.put_u32_le(index as u32);
+            out.put_slice(&rest[..rest.len().min(BLOCK_BYTES)]);
+        });
+    }
+}
+
+impl<'a> Part<'a> {
+    /// Reads the block found at `at` in the ring of `lane`.
+    pub fn decode(
+        array: Uuid,
+        layout: &Layout,
+        lane: usize,
+        at: MemberBlock,
+        block: &'a Block,
+    ) -> Option<Self> {
+        let mut body = seal(array, at).open(block)?;
+        let (generation, first) = (body.get_u64_le(), body.get_u64_le());
+        let previous =
+            BatchId { generation: body.get_u64_le(), first: body.get_u64_le(), end: first };
+        let (bytes, index) = (body.get_u32_le() as usize, body.get_u32_le() as usize);
+        let sane = first < MAX_COUNT
+            && index < blocks_for(bytes)
+            && blocks_for(bytes) as u64 <= layout.ring_blocks()
+            && layout.ring(lane, first + index as u64) == at;
+        let batch = sane.then(|| Batch::after(previous, generation, bytes))?;
+        let bytes = &body[..(bytes - index * BLOCK_BYTES).min(BLOCK_BYTES)];
+        (previous < batch.id).then_some(Self { batch, index, bytes })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stage {
+    /// These rows are about to change.
+    Ready = 1,
+    /// These rows have changed, and the transaction's ready item is spent.
+    Commit = 2,
+}
+
+/// What a transaction does to a row, apart from the new entries.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct RowChange {
+    pub row: Row,
+    /// Data columns whose entry changes.
+    pub changed: Columns,
+    /// Columns whose new block is in the payload area.
+    pub logged: Columns,
+    /// The parity of the unchanged columns is there too.
+    pub partial: bool,
+}
+
+/// A ready or commit item.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Item {
+    pub stage: Stage,
+    pub transaction: usize,
+    /// The payload area: the transaction's own, or recovery's.
+    pub area: usize,
+    pub rows: Vec<RowChange>,
+    /// All the new entries of each row, in turn.
+    pub entries: Vec<Entry>,
+}
+
+/// Starts an item. `put_row` must follow `rows` times.
+pub fn put_item(out: &mut Vec<u8>, stage: Stage, transaction: usize, area: usize, rows: usize) {
+    out.extend_from_slice(&[stage as u8, transaction as u8, area as u8]);
+    out.put_u16_le(rows as u16);
+}
+
+pub fn put_row(out: &mut Vec<u8>, change: &RowChange, entries: &[Entry]) {
+    let mut header = [0; ROW_HEADER];
+    let mut fields = &mut header[..];
+    fields.put_u64_le(change.row.0);
+    fields.put_u32_le(change.changed);
+    fields.put_u32_le(change.logged);
+    fields.put_u8(change.partial.into());
+    out.extend_from_slice(&header);
+    out.extend(entries.iter().flat_map(|entry| entry.0.to_le_bytes()));
+}
+
+impl Item {
+    /// Reads a batch's items. `None` if any is malformed, or names a row that `lane` lacks.
+    pub fn decode_all(
+        mut bytes: &[u8],
+        layout: &Layout,
+        lane: usize,
+        rows: u64,
+    ) -> Option<Vec<Self>> {
+        let mut items = Vec::new();
+        while !bytes.is_empty() {
+            let item = Self::decode(&mut bytes, layout)?;
+            let owned = |row: Row| row.0 < rows && layout.lane_of(row) == lane;
+            items.push(item.rows.iter().all(|change| owned(change.row)).then_some(item)?);
+        }
+        Some(items)
+    }
+
+    fn decode(bytes: &mut &[u8], layout: &Layout) -> Option<Self> {
+        let mut header = bytes.get(..ITEM_HEADER)?;
+        let stage = match header.get_u8() {
+            1 => Stage::Ready,
+            2 => Stage::Commit,
+            _ => return None,
+        };
+        let (transaction, area) = (header.get_u8().into(), header.get_u8().into());
+        let count = usize::from(header.get_u16_le());
+        let recovery = stage == Stage::Commit && area == layout.transactions();
+        let (whole, rest) = bytes.split_at_checked(item_bytes(count, layout.row_entries))?;
+        if transaction >= layout.transactions()
+            || (area != transaction && !recovery)
+            || count > layout.transaction_rows()
+        {
+            return None;
+        }
+        *bytes = rest;
+        let mut body = &whole[ITEM_HEADER..];
+        let mut item = Self { stage, transaction, area, rows: Vec::new(), entries: Vec::new() };
+        for _ in 0..count {
+            let change = RowChange {
+                row: Row(body.get_u64_le()),
+                changed: body.get_u32_le(),
+                logged: body.get_u32_le(),
+                partial: body.get_u8() != 0,
+            };
+            if change.changed & !layout.data_columns() != 0
+                || change.logged & !first_bits(layout.width) != 0
+                || (change.partial && (recovery || layout.is_mirror()))
+            {
+                return None;
+            }
+            item.rows.push(change);
+            item.entries.extend((0..layout.row_entries).map(|_| Entry(body.get_u32_le())));
+        }
+        Some(item)
+    }
+
+    /// Each row with its new entries.
+    pub fn rows(&self, layout: &Layout) -> impl Iterator<Item = (&RowChange, &[Entry])> {
+        self.rows.iter().zip(self.entries.chunks(layout.row_entries))
+    }
+}
+
+/// One block of a row's payload.
+#[derive(Clone, Copy, Debug)]
+pub struct Payload {
+    pub column: usize,
+    pub partial: bool,
+    pub slot: Slot,
+    pub at: MemberBlock,
+}
+
+/// Lays out a payload area. A block goes to the member that holds its column, next after the
+/// item's earlier blocks there, so the item need not say where.
+pub struct PayloadArea {
+    start: MemberBlock,
+    used: [u16; MAX_MEMBERS],
+}
+
+impl PayloadArea {
+    pub fn new(layout: &Layout, lane: usize, area: usize) -> Self {
+        Self { start: layout.payload_area(lane, area), used: [0; MAX_MEMBERS] }
+    }
+
+    /// Places the next row's blocks.
+    pub fn place(
+        &mut self,
+        layout: &Layout,
+        change: &RowChange,
+        rotation: Rotation,
+    ) -> ArrayVec<Payload, { MAX_MEMBERS + 2 }> {
+        let partials = if change.partial { layout.parity_columns() } else { 0 };
+        let mut placed = ArrayVec::new();
+        for (columns, partial) in [(change.logged, false), (partials, true)] {
+            for column in bits(columns) {
+                let slot = rotation.slot(column);
+                let used = &mut self.used[slot.index()];
+                placed.push(Payload { column, partial, slot, at: self.start.plus((*used).into()) });
+                *used += 1;
+            }
+        }
+        placed
+    }
+}

@@ -1,0 +1,95 @@
+use super::*;
+use crate::{BLOCK_SIZE, Level, Spec};
+
+const AT: MemberBlock = MemberBlock(1);
+
+/// As large as a superblock gets.
+fn fullest() -> Superblock {
+    let (name, journal) = ("n".repeat(MAX_NAME_BYTES), JournalMode::Full);
+    let spec = Spec {
+        name,
+        level: Level::Raid6,
+        strip_size_kb: 64,
+        journal,
+        lanes: 4,
+        one_device: true,
+        shape: None,
+    };
+    let member = |index: usize| MemberRecord {
+        uuid: Uuid::from_u128(index as u128 + 1),
+        slot: (index < 32).then_some(Slot(index as u8)),
+        standing: if index < 32 { Standing::InSync } else { Standing::Spare },
+        build: 9,
+        counts: ErrorCounts {
+            checksum_errors: 1,
+            read_errors: 2,
+            write_errors: 3,
+            repaired_blocks: 1 << 40,
+        },
+        name: "m".repeat(MEMBER_NAME_BYTES),
+    };
+    Superblock {
+        array: Uuid::from_u128(77),
+        member: Uuid::from_u128(3),
+        geometry: Geometry::choose(&spec, 32, 1 << 20),
+        name: spec.name,
+        life: Life::Running,
+        journal,
+        one_device: true,
+        compat: 5,
+        read_only_compat: 6,
+        rows: 4096,
+        slots: u32::MAX,
+        revision: 99,
+        history: (0..HISTORY as u64).map(|back| View { epoch: 40 - back, id: back + 7 }).collect(),
+        settled: View { epoch: 39, id: 8 },
+        overruled: 4,
+        scrub_state: ScrubState::Paused,
+        scrub_id: 3,
+        scrub_clock: 12,
+        last_scrub: Some(ScrubReport {
+            finished_at: 1,
+            checked_blocks: 2,
+            repaired_blocks: 3,
+            unrecoverable_blocks: 4,
+        }),
+        last_recovery: Some(RecoveryReport { at: 5, torn_blocks: 6, ..RecoveryReport::default() }),
+        members: (0..MAX_RECORDS).map(member).collect(),
+    }
+}
+
+fn encoded(superblock: &Superblock) -> Block {
+    let mut block = [0; BLOCK_SIZE];
+    superblock.encode(AT, &mut block);
+    block
+}
+
+#[test]
+fn the_fullest_superblock_fits_and_reads_back_only_where_it_was_put() {
+    let block = encoded(&fullest());
+    assert_eq!(Superblock::decode(AT, &block), Ok(fullest()));
+    assert_eq!(Superblock::decode(MemberBlock(0), &block), Err(Rejection::Damaged));
+}
+
+#[test]
+fn a_long_member_name_is_cut_between_characters() {
+    let mut superblock = fullest();
+    superblock.members[0].name = "é".repeat(30);
+    let found = Superblock::decode(AT, &encoded(&superblock)).unwrap();
+    assert_eq!(found.members[0].name, "é".repeat(17));
+}
+
+#[test]
+fn a_newer_format_is_named_and_not_called_damage() {
+    for (at, value, words) in [
+        (8, 2, "format version 2"),
+        (20, 4, "unknown feature flags 0x4"),
+        (42, 9, "unknown checksum type 9"),
+    ] {
+        let mut block = encoded(&fullest());
+        block[at] = value;
+        let crc = seal(&block, AT).crc(&block);
+        block[..4].copy_from_slice(&crc.to_le_bytes());
+        assert_eq!(Superblock::decode(AT, &block), Err(Rejection::Unsupported(words.into())));
+    }
+}

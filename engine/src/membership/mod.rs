@@ -1,0 +1,9 @@
+//! Which devices make up an array, judged from their superblocks alone. No I/O here.
+
+mod kinship;
+mod report;
+mod survey;
+
+pub use kinship::{Kinship, kinship};
+pub use report::{describe, member_status};
+pub use survey::{Survey, plan, survey};

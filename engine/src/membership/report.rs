@@ -1,0 +1,56 @@
+//! The parts of a status that a superblock gives.
+
+use crate::format::geometry::Family;
+use crate::format::layout::Layout;
+use crate::format::superblock::{MemberRecord, Standing, Superblock};
+use crate::units::Slots;
+use crate::{BLOCK_SIZE, Level, MemberState, MemberStatus, ScrubStatus, Status, simd};
+
+/// The status of an array whose filled slots should be `slots`, without its state or members.
+pub fn describe(superblock: &Superblock, slots: Slots) -> Status {
+    let layout = Layout::new(superblock.geometry);
+    let blocks = superblock.rows * layout.data as u64;
+    Status {
+        name: superblock.name.clone(),
+        uuid: superblock.array,
+        raid_level: match superblock.geometry.family {
+            Family::Xor => Level::Raid5,
+            Family::Pq => Level::Raid6,
+            Family::Mirror if slots.count_ones() > 1 => Level::Raid1,
+            Family::Mirror => Level::Single,
+        },
+        strip_size_kb: superblock.geometry.strip_blocks * 4,
+        journal: superblock.journal,
+        lanes: superblock.geometry.lanes,
+        block_size: BLOCK_SIZE as u32,
+        num_blocks: blocks,
+        growable_to_blocks: blocks,
+        one_device: superblock.one_device,
+        scrub: ScrubStatus {
+            state: superblock.scrub_state,
+            last: superblock.last_scrub,
+            ..ScrubStatus::default()
+        },
+        last_recovery: superblock.last_recovery.clone(),
+        simd: simd::name().to_owned(),
+        journal_blocks: layout.ring_blocks() * layout.lanes,
+        ..Status::default()
+    }
+}
+
+pub fn member_status(record: &MemberRecord) -> MemberStatus {
+    MemberStatus {
+        slot: record.slot.map(|slot| slot.0.into()),
+        name: record.name.clone(),
+        uuid: record.uuid,
+        state: match record.standing {
+            Standing::InSync => MemberState::Online,
+            Standing::Building => MemberState::Rebuilding,
+            Standing::Spare => MemberState::Spare,
+            Standing::Absent => MemberState::Missing,
+            _ => MemberState::Failed,
+        },
+        reason: record.standing.is_out().then(|| format!("it {}", record.standing.cause())),
+        counts: record.counts,
+    }
+}

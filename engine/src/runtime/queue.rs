@@ -1,0 +1,197 @@
+//! Member commands on their way out and back.
+//!
+//! A command is *waiting* until the driver accepts it, then *in flight* under a token. Commands
+//! are recycled, most recent first, so a steady load allocates nothing and stays in the cache.
+
+use std::collections::VecDeque;
+
+use arrayvec::ArrayVec;
+
+use crate::array::Array;
+use crate::buffer::Buf;
+use crate::units::MemberBlock;
+use crate::{BLOCK_SIZE, Command, DeviceId, IoError, IoVec, MAX_DEVICES, Micros, Op, Token};
+
+pub const MAX_VECTORS: usize = 16;
+/// Merging stops at this size, where a drive gains nothing more from it.
+const MAX_MERGED_BLOCKS: u32 = 64;
+const NONE: u32 = u32::MAX;
+
+/// Who a command is for, and what it was.
+#[derive(Clone, Copy, Debug)]
+pub struct Header {
+    pub owner: u32,
+    pub device: DeviceId,
+    pub op: Op,
+    pub at: MemberBlock,
+    pub blocks: u32,
+}
+
+struct Pending {
+    header: Header,
+    waiting: bool,
+    /// When a check for time-outs first saw it; zero until then.
+    seen: Micros,
+    vectors: ArrayVec<IoVec, MAX_VECTORS>,
+}
+
+pub struct Queue {
+    #[expect(clippy::vec_box, reason = "vectors in flight must not move when this grows")]
+    commands: Vec<Box<Pending>>,
+    spare: Vec<u32>,
+    waiting: VecDeque<u32>,
+    /// The command under each token.
+    flying: Vec<u32>,
+    spare_tokens: Vec<u32>,
+    tokens: usize,
+    /// The latest command for each device, which the next block may extend.
+    latest: [u32; MAX_DEVICES],
+    next_check: Micros,
+}
+
+impl Queue {
+    /// `expected` commands are made now; `tokens` can be in flight.
+    pub fn new(expected: usize, tokens: usize) -> Self {
+        Self {
+            commands: (0..expected).map(|_| Self::blank()).collect(),
+            spare: (0..expected as u32).rev().collect(),
+            waiting: VecDeque::with_capacity(expected),
+            flying: Vec::with_capacity(tokens),
+            spare_tokens: Vec::with_capacity(tokens),
+            tokens,
+            latest: [NONE; MAX_DEVICES],
+            next_check: 0,
+        }
+    }
+
+    fn blank() -> Box<Pending> {
+        let at = MemberBlock(0);
+        let header = Header { owner: 0, device: DeviceId(0), op: Op::Flush, at, blocks: 0 };
+        Box::new(Pending { header, waiting: false, seen: 0, vectors: ArrayVec::new() })
+    }
+
+    pub fn tokens(&self) -> usize {
+        self.tokens
+    }
+
+    /// Queues a command. The caller fills in the vectors, if it has any.
+    pub fn push(&mut self, header: Header) -> &mut ArrayVec<IoVec, MAX_VECTORS> {
+        let id = self.spare.pop().unwrap_or_else(|| {
+            self.commands.push(Self::blank());
+            self.commands.len() as u32 - 1
+        });
+        self.waiting.push_back(id);
+        self.latest[usize::from(header.device.0)] = id;
+        let command = &mut self.commands[id as usize];
+        (command.header, command.waiting, command.seen) = (header, true, 0);
+        command.vectors.clear();
+        &mut command.vectors
+    }
+
+    /// Queues one block, as part of the device's latest command if it follows on from that.
+    /// Returns whether it took a new command.
+    pub fn push_block(&mut self, header: Header, buf: Buf) -> bool {
+        let vector = (header.op != Op::Unmap).then(|| buf.vector());
+        let latest = self.latest[usize::from(header.device.0)];
+        if let Some(command) = self.commands.get_mut(latest as usize)
+            && command.absorb(header, vector)
+        {
+            return false;
+        }
+        self.push(header).extend(vector);
+        true
+    }
+
+    /// Offers waiting commands to the driver. Those for devices that the array has given up are
+    /// passed to `refused` instead.
+    pub fn issue(
+        &mut self,
+        array: &Array,
+        accept: &mut dyn FnMut(&Command<'_>) -> bool,
+        mut refused: impl FnMut(Header),
+    ) {
+        while let Some(&id) = self.waiting.front() {
+            let command = &mut self.commands[id as usize];
+            let Header { device, op, at, blocks, .. } = command.header;
+            if array.is_reachable(device) {
+                let token = self.spare_tokens.last().map_or(self.flying.len(), |&it| it as usize);
+                let offered = Command {
+                    token: Token(token as u32),
+                    device,
+                    op,
+                    offset: at.0 * BLOCK_SIZE as u64,
+                    len: u64::from(blocks) * BLOCK_SIZE as u64,
+                    vectors: &command.vectors,
+                };
+                if token == self.tokens || !accept(&offered) {
+                    return;
+                }
+                match self.spare_tokens.pop() {
+                    Some(_) => self.flying[token] = id,
+                    None => self.flying.push(id),
+                }
+            } else {
+                self.spare.push(id);
+                refused(command.header);
+            }
+            command.waiting = false;
+            self.waiting.pop_front();
+        }
+    }
+
+    /// Ends the command under `token`, unless it was aborted: then it waits to go again.
+    pub fn complete(&mut self, token: Token, result: Result<(), IoError>) -> Option<Header> {
+        let id = std::mem::replace(&mut self.flying[token.0 as usize], NONE);
+        let header = self.commands[id as usize].header;
+        self.spare_tokens.push(token.0);
+        if result == Err(IoError::Aborted) {
+            self.waiting.push_back(id);
+            return None;
+        }
+        self.spare.push(id);
+        Some(header)
+    }
+
+    /// Reports members that have left a command unanswered for too long. Commands are stamped
+    /// here, ten times a time-out, so that issuing one need not know the time.
+    pub fn check_timeouts(&mut self, array: &Array, now: Micros) {
+        if now < self.next_check {
+            return;
+        }
+        let timeout = array.options.member_timeout_ms.saturating_mul(1000);
+        self.next_check = if timeout == 0 { Micros::MAX } else { now.saturating_add(timeout / 10) };
+        for &id in self.flying.iter().filter(|&&id| id != NONE && timeout != 0) {
+            let command = &mut self.commands[id as usize];
+            if command.seen == 0 {
+                command.seen = now;
+            } else if now.saturating_sub(command.seen) >= timeout {
+                command.seen = now;
+                array.timed_out(command.header.device);
+            }
+        }
+    }
+}
+
+impl Pending {
+    fn absorb(&mut self, next: Header, vector: Option<IoVec>) -> bool {
+        let header = &mut self.header;
+        let follows = self.waiting
+            && (header.owner, header.device, header.op) == (next.owner, next.device, next.op)
+            && header.at.plus(header.blocks as usize) == next.at;
+        if !follows {
+            return false;
+        }
+        if let (Some(vector), Some(last)) = (vector, self.vectors.last_mut()) {
+            if header.blocks >= MAX_MERGED_BLOCKS {
+                return false;
+            }
+            if last.base.wrapping_add(last.len) == vector.base {
+                last.len += vector.len;
+            } else if self.vectors.try_push(vector).is_err() {
+                return false;
+            }
+        }
+        header.blocks += 1;
+        true
+    }
+}
