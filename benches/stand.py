@@ -4,6 +4,7 @@ bdevperf is told its bdev once, at start, so every array is called `ARRAY`. It r
 seconds only; shorter spans are measured from the bdev layer's own counters while it runs.
 """
 
+import json
 import os
 import re
 import shutil
@@ -16,7 +17,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from tests.harness import BLOCK, MODULE, Lab, tool
+from tests.harness import BLOCK, MODULE, Lab, start_up_config, tool
 
 from .rows import GIB, KIB, MIB, BenchError, Settings
 
@@ -76,6 +77,12 @@ RAID0 = Array("raid", "raid0")
 
 DELAY_US = 100
 
+# Ample for these depths. SPDK's defaults, sized for a whole server, take seconds to set up.
+_POOLS = {
+    "iobuf": [("iobuf_set_options", {"small_pool_count": 2048, "large_pool_count": 512})],
+    "bdev": [("bdev_set_options", {"bdev_io_pool_size": 16383})],
+}
+
 
 @dataclass(frozen=True)
 class Counters:
@@ -97,6 +104,7 @@ class Stand:
         # What the members hold, if that is a whole, filled array.
         self.filled: tuple[str, str, int, int] | None = None
         self._export: Any = None
+        self._fill_seconds = 1
 
     def start(self, preload: Path | None = None, env: dict[str, str] | None = None) -> None:
         """Starts bdevperf on pinned cores, with the members that it would find after a reboot."""
@@ -104,12 +112,14 @@ class Stand:
         if members.cores > len(CPUS):
             raise BenchError(f"this needs {members.cores} CPUs, and there are {len(CPUS)}")
         memory = GIB + (0 if members.kind == "aio" else members.count * (members.size + 4 * MIB))
-        socket = self.lab.path("rpc", ".sock")
+        socket, config = self.lab.path("rpc", ".sock"), self.lab.path("bdevperf", ".json")
+        config.write_text(json.dumps(start_up_config(_POOLS)))
         self.process = self.lab.start(
             tool("bdevperf"),
             *("--no-huge", "-s", memory // MIB, "--no-pci", "--disable-cpumask-locks"),
             *("-m", str(CPUS[: members.cores]).replace(" ", ""), "-r", socket),
-            *("--num-trace-entries", 0, "--limit-coredump", "-z", "-C", "-T", ARRAY),
+            *("--num-trace-entries", 0, "--msg-mempool-size", 32767, "--limit-coredump"),
+            *("--json", config, "-z", "-C", "-T", ARRAY),
             env={"LD_PRELOAD": f"{preload or ''} {MODULE}".strip(), **(env or {})},
             rpc_socket=socket,
         ).wait_ready()
@@ -123,6 +133,7 @@ class Stand:
         self.mount(replace(RAID0, width=self.members.count))
         self.fill()
         self.unmount()
+        self._fill_seconds = 1
 
     def _make_member(self, name: str) -> None:
         kind, size = self.members.kind, self.members.size
@@ -211,9 +222,9 @@ class Stand:
         return self.process.array(ARRAY)
 
     def capacity(self) -> int:
-        return int(self.rpc("bdev_get_bdevs", name=ARRAY)[0]["num_blocks"]) * BLOCK
+        return int(self.rpc("bdev_get_bdevs", name=ARRAY)[0]["num_blocks"] * BLOCK)
 
-    def fill(self, seconds: int = 1) -> None:
+    def fill(self) -> None:
         """Writes the whole array. Every run starts at its beginning, so a short one is wasted."""
         assert self.array
         capacity, work = self.capacity(), WRITE
@@ -221,11 +232,11 @@ class Stand:
             work = replace(WRITE, size=(self.array.width - 1) * self.array.strip_kb * KIB)
         while True:
             before = self.counters().written
-            self.run(work, seconds)
+            self.run(work, self._fill_seconds)
             written = self.counters().written - before
             if written >= capacity and self._is_full(work):
                 break
-            seconds = max(seconds + 1, int(seconds * capacity / max(written, MIB)) + 1)
+            self._fill_seconds += 1 + self._fill_seconds // 2
         self.filled = self.array.on_disk
 
     def _is_full(self, work: Work) -> bool:
@@ -286,12 +297,12 @@ class Stand:
         if len(CPUS) <= self.members.cores:
             raise BenchError("NVMe/TCP needs a second CPU for the host")
         if not self.rpc("nvmf_get_transports"):
-            self.rpc("nvmf_create_transport", trtype="TCP", max_io_size=MIB)
+            self.rpc("nvmf_create_transport", trtype="TCP", max_io_size=MIB, num_shared_buffers=512)
         self._export = self._export or self.process.export(ARRAY)
         load = "-w", work.pattern, "-o", work.size, "-q", work.depth, "-t", 1
         output = self.lab.nvme_tool("spdk_nvme_perf", self._export, *load, "-c", f"[{CPUS[-1]}]")
         total = re.search(r"^Total\s*:\s*([\d.]+)", output.stdout, re.MULTILINE)
-        if not total or "error" in (output.stdout + output.stderr).lower():
+        if not total or "completed with error" in output.stdout + output.stderr:
             raise BenchError(f"spdk_nvme_perf failed:\n{output.stdout}{output.stderr}")
         return float(total[1])
 

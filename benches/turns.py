@@ -55,7 +55,8 @@ def _schedule(turns: list[Turn], flipped: bool) -> list[Turn]:
     def place(turn: Turn) -> tuple[int, bool, bool, bool, bool]:
         array = turn.array
         rank = arrays.index((turn.cores, array.on_disk)) * (-1 if flipped else 1)
-        options = array.power_loss_protected, array.stable_buffers
+        # The first turn fills the array, which is quickest without flushes.
+        options = not array.power_loss_protected, array.stable_buffers
         return rank, array.degraded, *options, turn.how != "first"
 
     return sorted(turns, key=place)
