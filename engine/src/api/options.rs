@@ -87,7 +87,7 @@ pub struct Spec {
     /// 4 to 1024, a power of two.
     pub strip_size_kb: u32,
     pub journal: JournalMode,
-    /// How many cores can write at once; 1 to 16. Small members get fewer.
+    /// How many cores can write at once; 1 to 16. Small members get fewer, and huge ones more.
     pub lanes: u32,
     /// The members are parts of one drive, so the array does not survive losing it.
     pub one_device: bool,

@@ -1,5 +1,6 @@
 //! The sizes that an array is created with, how they are chosen, and which are valid.
 
+use super::layout::Layout;
 use super::node::{INDEX_ENTRIES, PAGE_ENTRIES};
 use super::record;
 use crate::{BLOCK_SIZE, Level, Refusal, RefusalKind, Shape, Spec};
@@ -74,6 +75,18 @@ impl Spec {
 impl Geometry {
     /// The geometry for a checked `spec` on `members` members of `member_blocks` blocks.
     pub fn choose(spec: &Spec, members: usize, member_blocks: u64) -> Self {
+        let mut geometry = Self::with_lanes(spec, spec.lanes, members, member_blocks);
+        // A lane's index has a fixed depth, so very large members need more lanes.
+        while spec.shape.is_none()
+            && geometry.lanes < MAX_LANES
+            && Layout::new(geometry).max_rows() < member_blocks
+        {
+            geometry = Self::with_lanes(spec, geometry.lanes + 1, members, member_blocks);
+        }
+        geometry
+    }
+
+    fn with_lanes(spec: &Spec, lanes: u32, members: usize, member_blocks: u64) -> Self {
         let (family, width) = match spec.level {
             Level::Raid5 => (Family::Xor, members as u32),
             Level::Raid6 => (Family::Pq, members as u32),
@@ -81,8 +94,8 @@ impl Geometry {
         };
         let journal_blocks = member_blocks / 8;
         let lanes = match spec.shape {
-            Some(_) => spec.lanes,
-            None => u64::from(spec.lanes).min(journal_blocks / MIN_LANE_BLOCKS).max(1) as u32,
+            Some(_) => lanes,
+            None => u64::from(lanes).min(journal_blocks / MIN_LANE_BLOCKS).max(1) as u32,
         };
         let mut geometry = Self {
             family,
