@@ -19,7 +19,7 @@ run: build
 test: test-unit test-real
 
 test-unit: setup
-	cargo test --locked -p csraid-engine -p csraid
+	cargo test --locked -p csraid-engine -p csraid-probes -p csraid
 
 test-real: build
 	@scripts/need-packages e2fsprogs util-linux
