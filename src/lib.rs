@@ -1,1 +1,3 @@
-//! The csraid bdev module for SPDK.
+//! The csraid bdev module. Linking or preloading it adds it to an SPDK application.
+
+mod vbdev;

@@ -58,8 +58,8 @@ unsafe impl<B: Backend> Sync for Inner<B> {}
 pub struct Vbdev<B: Backend>(Arc<Inner<B>>, PhantomData<*const ()>);
 
 impl<B: Backend> Vbdev<B> {
-    /// The bdev has no write cache, and asks for no alignment: either would make SPDK split or
-    /// copy I/O that a member may be able to take as it is.
+    /// The bdev has no write cache. It asks for no alignment, which would make SPDK split its I/O
+    /// near 128 KiB, through the middle of a stripe.
     pub fn register(properties: &Properties<'_>, backend: Arc<B>) -> std::io::Result<Self> {
         let inner = Arc::new(Inner {
             bdev: UnsafeCell::default(),

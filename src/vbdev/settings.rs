@@ -1,0 +1,151 @@
+//! What `bdev_csraid_set_options` sets.
+
+use std::ops::RangeInclusive;
+
+use csraid_engine::{BLOCK_SIZE, OnUnrecoverable, Options, Refusal};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+const BLOCKS_IN_MB: u64 = (1 << 20) / BLOCK_SIZE as u64;
+const MAX_CACHE_MB: u64 = 1 << 20;
+const DAY_SECS: u64 = 24 * 60 * 60;
+
+#[derive(Clone)]
+pub struct Settings {
+    pub engine: Options,
+    /// Start arrays unasked, as their members appear.
+    pub auto_assemble: bool,
+    /// How long after its last member appeared an incomplete array starts degraded.
+    pub assemble_wait_ms: u64,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { engine: Options::default(), auto_assemble: true, assemble_wait_ms: 3000 }
+    }
+}
+
+/// Settings by their RPC names. One that is left out stays as it is.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Changes {
+    checksum_cache_mb: Option<u64>,
+    checksum_cache_blocks: Option<u64>,
+    stable_buffers: Option<bool>,
+    power_loss_protected: Option<bool>,
+    on_unrecoverable: Option<OnUnrecoverable>,
+    read_only: Option<bool>,
+    member_timeout_ms: Option<u64>,
+    max_checksum_errors: Option<u64>,
+    background_share_percent: Option<u32>,
+    background_max_mb_per_sec: Option<u32>,
+    scrub_interval_secs: Option<u64>,
+    auto_assemble: Option<bool>,
+    assemble_wait_ms: Option<u64>,
+}
+
+fn check(name: &str, value: Option<u64>, range: RangeInclusive<u64>) -> Result<(), Refusal> {
+    match value {
+        Some(value) if !range.contains(&value) => refuse!(
+            Invalid,
+            "{name} is {value}. Give a number from {} to {}.",
+            range.start(),
+            range.end()
+        ),
+        _ => Ok(()),
+    }
+}
+
+impl Changes {
+    pub fn apply(&self, to: &Settings) -> Result<Settings, Refusal> {
+        let most_blocks = MAX_CACHE_MB * BLOCKS_IN_MB;
+        check("checksum_cache_mb", self.checksum_cache_mb, 1..=MAX_CACHE_MB)?;
+        check("checksum_cache_blocks", self.checksum_cache_blocks, 1..=most_blocks)?;
+        check("member_timeout_ms", self.member_timeout_ms, 0..=DAY_SECS * 1000)?;
+        check("background_share_percent", self.background_share_percent.map(u64::from), 1..=100)?;
+        check("scrub_interval_secs", self.scrub_interval_secs, 0..=3650 * DAY_SECS)?;
+        check("assemble_wait_ms", self.assemble_wait_ms, 0..=DAY_SECS * 1000)?;
+        if self.checksum_cache_mb.is_some() && self.checksum_cache_blocks.is_some() {
+            refuse!(
+                Invalid,
+                "checksum_cache_mb and checksum_cache_blocks set one thing. Give one."
+            );
+        }
+        let cache =
+            self.checksum_cache_mb.map(|mb| mb * BLOCKS_IN_MB).or(self.checksum_cache_blocks);
+        let old = &to.engine;
+        let engine = Options {
+            checksum_cache_blocks: cache.map_or(old.checksum_cache_blocks, |count| count as usize),
+            stable_buffers: self.stable_buffers.unwrap_or(old.stable_buffers),
+            power_loss_protected: self.power_loss_protected.unwrap_or(old.power_loss_protected),
+            on_unrecoverable: self.on_unrecoverable.unwrap_or(old.on_unrecoverable),
+            read_only: self.read_only.unwrap_or(old.read_only),
+            member_timeout_ms: self.member_timeout_ms.unwrap_or(old.member_timeout_ms),
+            max_checksum_errors: self.max_checksum_errors.unwrap_or(old.max_checksum_errors),
+            background_share_percent: (self.background_share_percent)
+                .unwrap_or(old.background_share_percent),
+            background_max_mb_per_sec: (self.background_max_mb_per_sec)
+                .unwrap_or(old.background_max_mb_per_sec),
+            scrub_interval_secs: self.scrub_interval_secs.unwrap_or(old.scrub_interval_secs),
+        };
+        Ok(Settings {
+            engine,
+            auto_assemble: self.auto_assemble.unwrap_or(to.auto_assemble),
+            assemble_wait_ms: self.assemble_wait_ms.unwrap_or(to.assemble_wait_ms),
+        })
+    }
+
+    /// The options of a single array: these changes, over the module's settings.
+    pub fn for_one_array(&self, settings: &Settings) -> Result<Options, Refusal> {
+        if self.auto_assemble.is_some() || self.assemble_wait_ms.is_some() {
+            refuse!(
+                Invalid,
+                "auto_assemble and assemble_wait_ms hold for all arrays. Set them with \
+                 bdev_csraid_set_options."
+            );
+        }
+        Ok(self.apply(settings)?.engine)
+    }
+
+    fn of(options: &Options) -> Self {
+        let blocks = options.checksum_cache_blocks as u64;
+        let whole = blocks.is_multiple_of(BLOCKS_IN_MB);
+        Self {
+            checksum_cache_mb: whole.then_some(blocks / BLOCKS_IN_MB),
+            checksum_cache_blocks: (!whole).then_some(blocks),
+            stable_buffers: Some(options.stable_buffers),
+            power_loss_protected: Some(options.power_loss_protected),
+            on_unrecoverable: Some(options.on_unrecoverable),
+            read_only: Some(options.read_only),
+            member_timeout_ms: Some(options.member_timeout_ms),
+            max_checksum_errors: Some(options.max_checksum_errors),
+            background_share_percent: Some(options.background_share_percent),
+            background_max_mb_per_sec: Some(options.background_max_mb_per_sec),
+            scrub_interval_secs: Some(options.scrub_interval_secs),
+            auto_assemble: None,
+            assemble_wait_ms: None,
+        }
+    }
+
+    fn to_json(&self) -> Value {
+        let mut json = serde_json::to_value(self).unwrap_or_default();
+        if let Some(fields) = json.as_object_mut() {
+            fields.retain(|_, value| !value.is_null());
+        }
+        json
+    }
+}
+
+/// The `options` of `bdev_csraid_create` that give these.
+pub fn options_json(options: &Options) -> Value {
+    Changes::of(options).to_json()
+}
+
+impl Settings {
+    /// The parameters of `bdev_csraid_set_options` that give these.
+    pub fn to_json(&self) -> Value {
+        let (auto_assemble, assemble_wait_ms) =
+            (Some(self.auto_assemble), Some(self.assemble_wait_ms));
+        Changes { auto_assemble, assemble_wait_ms, ..Changes::of(&self.engine) }.to_json()
+    }
+}

@@ -1,0 +1,84 @@
+//! What lies below a bdev, and whether a write to it can be made durable.
+//!
+//! SPDK has no call for this. Each stacking module names its bases in `driver_specific`, so that
+//! is read; one that names none there is taken at its word.
+
+use csraid_engine::{Options, Refusal};
+use serde_json::Value;
+use spdk::bdev::{self, Info};
+
+use super::member::MODULE;
+
+/// No real stack is this deep. It stops a walk that a module's wrong answer would make endless.
+const MAX_DEPTH: usize = 16;
+const BASE_KEYS: [&str; 5] =
+    ["base_bdev", "base_bdev_name", "cache", "cache_device", "core_device"];
+
+/// The bdevs directly below this one.
+fn bases(info: &Info) -> Vec<Info> {
+    let Value::Object(modules) = bdev::driver_info(&info.name) else { return Vec::new() };
+    let names = modules.values().flat_map(|module| {
+        let listed = module["base_bdevs_list"].as_array().into_iter().flatten();
+        BASE_KEYS.iter().map(|key| &module[key]).chain(listed.map(|base| &base["name"]))
+    });
+    names.filter_map(Value::as_str).filter_map(bdev::find).collect()
+}
+
+/// The csraid arrays that this bdev is, or lies on. Whatever it holds was written by a host.
+pub fn arrays_below(info: &Info) -> Vec<String> {
+    let mut seen = vec![info.clone()];
+    let mut next = 0;
+    while let Some(info) = seen.get(next) {
+        let mut below = bases(info);
+        below.retain(|base| seen.iter().all(|known| known.name != base.name));
+        seen.append(&mut below);
+        next += 1;
+    }
+    seen.into_iter().filter(|info| info.module == MODULE).map(|info| info.name).collect()
+}
+
+/// Refuses a member that takes no writes, or on which a power cut could lose flushed ones.
+pub fn check_member(member: &Info, options: &Options) -> Result<(), Refusal> {
+    if !member.can_write && !options.read_only {
+        refuse!(
+            Invalid,
+            "{:?} takes no writes. Use another bdev, or assemble read-only.",
+            member.name
+        );
+    }
+    if options.power_loss_protected || options.read_only {
+        return Ok(());
+    }
+    match flush_problem(member, None, 0) {
+        None => Ok(()),
+        Some(problem) => refuse!(
+            Invalid,
+            "a power cut could lose completed writes on {:?}: {problem}. Or, if its cache \
+             survives a power cut, set power_loss_protected with bdev_csraid_set_options.",
+            member.name
+        ),
+    }
+}
+
+/// `blocker` is the highest bdev above this one that takes no flush.
+fn flush_problem(info: &Info, blocker: Option<&str>, depth: usize) -> Option<String> {
+    // Of all modules, only these two mean it when they report no write cache.
+    if !info.write_cache && [MODULE, "nvme"].contains(&info.module.as_str()) {
+        return None;
+    }
+    let blocker = blocker.or((!info.can_flush).then_some(&info.name));
+    let bases = if depth < MAX_DEPTH { bases(info) } else { Vec::new() };
+    if !bases.is_empty() {
+        return bases.iter().find_map(|base| flush_problem(base, blocker, depth + 1));
+    }
+    if let Some(blocker) = blocker {
+        return Some(format!("{blocker:?} takes no flush. Use a bdev that does"));
+    }
+    (info.module == "nvme" && !bdev::nvme_sends_flushes()).then(|| {
+        format!(
+            "{:?} has a volatile write cache, and SPDK completes its flushes without sending \
+             them. Call bdev_nvme_set_options with enable_flush before attaching any controller",
+            info.name
+        )
+    })
+}
