@@ -90,8 +90,19 @@ fn describe(source: &mut Source, args: &Newcomer) -> Result<()> {
 }
 
 impl<'a> Joining<'a> {
-    /// A bdev's name comes first, then the name of a member in the YAML, and then a path.
     pub fn new(client: &'a Client, array: &str, args: &Newcomer) -> Result<Self> {
+        for _ in 0..150 {
+            if let Some(joining) = Self::attempt(client, array, args)? {
+                return Ok(joining);
+            }
+            std::thread::sleep(std::time::Duration::from_millis(200));
+        }
+        bail!("the target is still trying to attach {} itself; see its log", args.device)
+    }
+
+    /// A bdev's name comes first, then the name of a member in the YAML, and then a path. `None`
+    /// if the target is attaching the same device just now.
+    fn attempt(client: &'a Client, array: &str, args: &Newcomer) -> Result<Option<Self>> {
         let (bdevs, report) = (client.bdevs()?, report(client)?);
         let listings = report.as_ref().map_or(&[][..], |report| &report.members);
         let by_name = report.as_ref().and_then(|report| report.listing(&args.device));
@@ -123,7 +134,7 @@ impl<'a> Joining<'a> {
             made: Made::default(),
             lock: None,
         };
-        let (None, Some(mut source)) = (existing, wanted) else { return Ok(joining) };
+        let (None, Some(mut source)) = (existing, wanted) else { return Ok(Some(joining)) };
 
         describe(&mut source, args)?;
         let taken = |name: &String| {
@@ -147,11 +158,10 @@ impl<'a> Joining<'a> {
         }
         joining.bdev = if by_name.is_some() { args.device.clone() } else { member.bdev() };
         joining.source = Some(member.source.clone());
-        joining.attach(array, member, report.is_some())?;
-        Ok(joining)
+        Ok(joining.attach(array, member, report.is_some())?.then_some(joining))
     }
 
-    fn attach(&mut self, array: &str, member: Member, target_locks: bool) -> Result<()> {
+    fn attach(&mut self, array: &str, member: Member, target_locks: bool) -> Result<bool> {
         if let Source::File { path, .. } = &member.source {
             match judge::file_to_make(&member) {
                 Some(bytes) => self.make_file(path, bytes)?,
@@ -166,13 +176,15 @@ impl<'a> Joining<'a> {
         attach::load_keys(self.client, &member)?;
         if target_locks {
             let listing = Listing::new(array, member.clone(), self.configured);
-            self.client.order(roster::HOLD, json!(listing))?;
+            if self.client.order(roster::HOLD, json!(listing))? == false {
+                return Ok(false);
+            }
         } else if let Some(path) = member.source.path() {
             self.lock = Some(Disk::lock(path, false)?);
         }
         let member = self.attached.insert(member);
         attach::attach(self.client, member)?;
-        self.client.order("bdev_wait_for_examine", Value::Null).map(drop)
+        self.client.order("bdev_wait_for_examine", Value::Null).map(|_| true)
     }
 
     fn make_file(&mut self, path: &Path, bytes: u64) -> Result<()> {

@@ -13,7 +13,8 @@ use super::words::{self, KIB, MIB};
 
 /// I/O to an NVMe-oF member waits this long for a broken connection to mend. Then its bdev is
 /// removed, which the array takes as an absence, to be caught up on, rather than a failure.
-const RECONNECT_SECONDS: u32 = 3;
+/// It is shorter than any reboot: a machine that lost its cache must not answer a retried flush.
+const RECONNECT_SECONDS: u32 = 2;
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Call {

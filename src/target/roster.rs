@@ -7,7 +7,6 @@ use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
-use anyhow::{Result, bail};
 use serde::{Deserialize, Serialize};
 
 use super::disk::{Disk, Unusable};
@@ -15,7 +14,7 @@ use super::member::Member;
 
 /// Answers with a [`Report`].
 pub const GET_INFO: &str = "csraid_target_get_info";
-/// Takes a [`Listing`]: locks a member that the caller is about to attach.
+/// Takes a [`Listing`]: locks a member that the caller is about to attach. See [`Roster::hold`].
 pub const HOLD: &str = "csraid_target_hold_member";
 /// Takes a [`Release`]: unlocks a member that the caller has detached.
 pub const RELEASE: &str = "csraid_target_release_member";
@@ -64,6 +63,8 @@ pub type Fingerprint = Option<(u64, u64)>;
 pub enum Presence {
     /// To be attached when it can be, but not before this time.
     Wanted(Instant),
+    /// The supervisor is attaching it.
+    Attaching,
     /// `csraid add` has been attaching it since this time.
     Offered(Instant),
     Attached(Fingerprint),
@@ -130,11 +131,14 @@ impl Roster {
         }
     }
 
-    pub fn hold(&mut self, listing: Listing) -> Result<()> {
+    /// Returns false, having done nothing, if the supervisor has got there first.
+    pub fn hold(&mut self, listing: Listing) -> Result<bool, Unusable> {
         let name = listing.member.name.clone();
-        let busy = |entry: &mut Entry| matches!(entry.presence, Presence::Attached(_));
+        let busy = |entry: &mut Entry| {
+            matches!(entry.presence, Presence::Attached(_) | Presence::Attaching)
+        };
         if self.entry(&name).is_some_and(busy) {
-            bail!("{name} is attached already; try again in a moment");
+            return Ok(false);
         }
         // An earlier offer, whose command was interrupted, may hold the lock.
         if let Some(earlier) = self.entry(&name)
@@ -146,7 +150,7 @@ impl Roster {
         entry.take_lock(self.read_only)?;
         self.entries.retain(|other| other.listing.member.name != name);
         self.entries.push(entry);
-        Ok(())
+        Ok(true)
     }
 
     pub fn release(&mut self, Release { name, forget }: &Release) {

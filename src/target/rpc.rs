@@ -29,7 +29,7 @@ impl Method for Listing {
 
     async fn run(self) -> Result<impl Serialize, Error> {
         let refused = |error| Error { code: -libc::EBUSY, message: format!("{error:#}") };
-        roster().hold(self).map(|()| true).map_err(refused)
+        roster().hold(self).map_err(refused)
     }
 }
 

@@ -17,7 +17,7 @@ use super::config::{Array, Config, Export};
 use super::disk::{self, Unusable};
 use super::machine::Kernel;
 use super::member::{self, Member, Source};
-use super::roster::{Fingerprint, Listing, Presence, Release, roster};
+use super::roster::{Entry, Fingerprint, Listing, Presence, Release, roster};
 use super::{app, attach, is_running, plan, say, warn, words};
 
 const ROUND: Duration = Duration::from_secs(1);
@@ -53,22 +53,27 @@ fn fingerprint(source: &Source) -> Fingerprint {
 
 /// Locks and attaches a member of the roster, and records how that went.
 pub fn bring_in(client: &Client, member: &Member) -> Result<(), Unusable> {
+    // `csraid add` or `csraid remove` may take it over meanwhile.
+    let is_ours =
+        |entry: &Entry| matches!(entry.presence, Presence::Wanted(_) | Presence::Attaching);
     let mut retry = ROUND;
     let mut steps = || {
         attach::reach(&member.source)?;
         {
             let mut roster = roster();
             let read_only = roster.read_only;
-            roster.entry(&member.name).map_or(Ok(()), |entry| entry.take_lock(read_only))?;
+            let Some(entry) = roster.entry(&member.name).filter(|entry| is_ours(entry)) else {
+                return Err(Unusable::Absent(format!("a command is busy with {}", member.source)));
+            };
+            entry.take_lock(read_only)?;
+            entry.presence = Presence::Attaching;
         }
         retry = SLOW_RETRY;
         attach::attach(client, member)
     };
     let outcome = steps();
     let mut roster = roster();
-    // `csraid add` or `csraid remove` may have taken it over meanwhile.
-    let entry = roster.entry(&member.name).filter(|e| matches!(e.presence, Presence::Wanted(_)));
-    if let Some(entry) = entry {
+    if let Some(entry) = roster.entry(&member.name).filter(|entry| is_ours(entry)) {
         entry.listing.problem = outcome.as_ref().err().map(Unusable::to_string);
         if outcome.is_ok() {
             entry.presence = Presence::Attached(fingerprint(&member.source));
@@ -210,7 +215,7 @@ impl<'a> Supervisor<'a> {
                     let _ = entry.take_lock(true);
                 }
                 Presence::Dropped(_) | Presence::Released => entry.lock = None,
-                Presence::Wanted(_) | Presence::Offered(_) => {}
+                Presence::Wanted(_) | Presence::Attaching | Presence::Offered(_) => {}
             }
         }
         for member in due.iter().filter(|member| settled(&member.source) && !app::stopping()) {
