@@ -1,0 +1,331 @@
+//! Long histories: traffic, faults, crashes and an operator, all at random.
+//!
+//! Each history leaves out some kinds of event altogether, so that the others pile up. Most keep
+//! within the fault budget, some go past it in rows, and some in metadata too.
+
+use csraid_engine::{Assembly, Op, Order, Role, ScrubAction};
+use fastrand::Rng;
+
+use super::Trial;
+use crate::check::budget::{Harm, Standing};
+use crate::check::layout::Region;
+use crate::config::Config;
+use crate::report::{Checked, Count, count, require, trace};
+use crate::world::{Hazards, Leniency, Link, Phase, World};
+
+const EVENTS: u32 = 400;
+
+type Event = fn(&mut World) -> Checked;
+
+/// Each event, with how often it comes.
+const MENU: &[(u32, Event)] = &[
+    (6, scribble),
+    (3, idle),
+    (3, |world| world.verify().map(drop)),
+    (12, spoil_data),
+    (10, spoil_metadata),
+    (4, break_member),
+    (6, bring_member),
+    (2, replace_member),
+    (2, remove_member),
+    (2, add_member),
+    (3, scrub),
+    (1, grow),
+    (8, crash),
+    (1, restart),
+    (1, outage),
+    (1, heal),
+];
+
+pub(super) fn run(trial: Trial) -> Checked {
+    let mut rng = Rng::with_seed(!trial.seed);
+    let mut config = Config::varied(&mut rng, trial.flavour());
+    let life_size = rng.u32(..50) == 0;
+    if life_size {
+        config = config.life_size(&mut rng);
+    }
+    let mut world = World::created(config, rng.u64(..))?;
+    let mut rate = |most: u32| if rng.bool() { rng.u32(..=most) } else { 0 };
+    let (queue_full, aborted, silent, failed) = (rate(200), rate(20), rate(30), rate(3));
+    let reaches = [Standing::RowsPast, Standing::RowsPast, Standing::MetadataPast];
+    let reach = reaches.get(rng.usize(..8)).copied().unwrap_or(Standing::Within);
+    world.hazards = Hazards { queue_full, aborted, silent, failed, reach };
+    trace!("{:?}", world.hazards);
+    let mut menu: Vec<Event> = Vec::new();
+    for &(weight, event) in MENU.iter().filter(|_| rng.u32(..4) != 0) {
+        menu.extend(std::iter::repeat_n(event, weight as usize));
+    }
+    let reads_in_ten = rng.u32(..7);
+    if rng.u32(..4) != 0 {
+        world
+            .fill()
+            .or_else(|violation| if world.scene.wrecked { Ok(()) } else { Err(violation) })?;
+    }
+    for _ in 0..if life_size { EVENTS / 4 } else { EVENTS } {
+        match rng.choice(&menu).filter(|_| rng.u32(..3) == 0) {
+            Some(event) => event(&mut world)?,
+            None => world.submit_any(reads_in_ten)?,
+        }
+        // Only with its metadata wrecked can the array fail, or refuse to start.
+        if world.phase().is_some_and(|phase| phase != Phase::Serving) {
+            world.await_stop()?;
+            world.start()?;
+        }
+        if world.phase().is_none() {
+            return Ok(());
+        }
+        let most = 1 << rng.u32(..9);
+        world.run_steps(rng.u32(..most))?;
+    }
+    world.verify()?;
+    if world.scene.wrecked { world.stop() } else { world.heal() }
+}
+
+fn scribble(world: &mut World) -> Checked {
+    world.submit_any(3)?;
+    let steps = world.rng.u32(..30);
+    world.run_steps(steps)?;
+    world.scribble();
+    Ok(())
+}
+
+fn idle(world: &mut World) -> Checked {
+    let micros = [1_000, 3_000_000, 40_000_000][world.rng.usize(..3)];
+    world.run_for(micros)
+}
+
+fn spoil_data(world: &mut World) -> Checked {
+    (0..world.rng.u32(1..5)).for_each(|_| world.spoil(Region::Data));
+    Ok(())
+}
+
+fn spoil_metadata(world: &mut World) -> Checked {
+    let region = Region::METADATA[world.rng.usize(..Region::METADATA.len())];
+    (0..world.rng.u32(1..12)).for_each(|_| world.spoil(region));
+    Ok(())
+}
+
+fn any_break(rng: &mut Rng) -> Link {
+    [Link::Gone, Link::Gone, Link::Dead, Link::Hung][rng.usize(..4)]
+}
+
+/// Any drive may go: a member, a spare, or one that is being built.
+fn break_member(world: &mut World) -> Checked {
+    let drive = world.rng.usize(..world.scene.drives.len());
+    if world.scene.drives[drive].link == Link::Up && world.affords(&[Harm::Drive(drive)]) {
+        let link = any_break(&mut world.rng);
+        world.break_link(drive, link);
+    }
+    Ok(())
+}
+
+/// Room for one more drive. They are never taken away, so there has to be an end.
+fn may_buy(world: &World) -> bool {
+    world.scene.drives.len() < world.scene.config.members + 6
+}
+
+fn bring_member(world: &mut World) -> Checked {
+    let out =
+        |&drive: &usize| !world.is_attached(drive) || world.scene.drives[drive].link != Link::Up;
+    let out: Vec<_> = (0..world.scene.drives.len()).filter(out).collect();
+    let Some(drive) = world.rng.choice(out) else { return Ok(()) };
+    if world.scene.drives[drive].link != Link::Up {
+        world.replug(drive);
+    }
+    world.bring_back(drive)
+}
+
+fn replace_member(world: &mut World) -> Checked {
+    let old = world.rng.choice(world.scene.trusted().collect::<Vec<_>>());
+    if let Some(old) = old.filter(|_| may_buy(world)) {
+        let new = world.fresh_drive();
+        let _refused = world.replace(old, new)?;
+    }
+    Ok(())
+}
+
+fn remove_member(world: &mut World) -> Checked {
+    let drive = world.rng.usize(..world.scene.drives.len());
+    if world.affords(&[Harm::Drive(drive)]) {
+        let _refused = world.remove(drive)?;
+    }
+    Ok(())
+}
+
+fn add_member(world: &mut World) -> Checked {
+    if may_buy(world) {
+        let role = [Role::Auto, Role::Spare, Role::Replica][world.rng.usize(..3)];
+        let drive = world.fresh_drive();
+        let _refused = world.add(drive, role, false)?;
+    }
+    Ok(())
+}
+
+fn scrub(world: &mut World) -> Checked {
+    let actions = [ScrubAction::Pause, ScrubAction::Cancel];
+    let action = actions.get(world.rng.usize(..6)).copied().unwrap_or(ScrubAction::Start);
+    world.order(Order::Scrub(action)).map(drop)
+}
+
+fn flawed_outside_rows(world: &World) -> bool {
+    let scene = &world.scene;
+    (0..scene.drives.len()).any(|drive| {
+        scene.drives[drive].disk.flawed().any(|block| scene.region(drive, block) != Region::Data)
+    })
+}
+
+fn grow(world: &mut World) -> Checked {
+    let (config, layout) = (world.scene.config.clone(), world.scene.layout().clone());
+    let rows = world.scene.blocks / u64::from(layout.data_columns);
+    // Growing moves the superblocks at the end, so those at the front must be sound meanwhile.
+    if config.shape.is_none() || rows >= 2 * config.rows || flawed_outside_rows(world) {
+        return Ok(());
+    }
+    let blocks = config.member_blocks(rows + layout.strip * world.rng.u64(1..4));
+    let hazards = std::mem::replace(&mut world.hazards, Hazards::NONE);
+    for drive in 0..world.scene.drives.len() {
+        if world.scene.drives[drive].disk.blocks < blocks {
+            let _refused = world.resize(drive, blocks)?;
+        }
+    }
+    world.hazards = hazards;
+    world.order(Order::Grow).map(drop)
+}
+
+/// What may happen to the drives while the machine is down.
+fn downtime(world: &mut World) -> Checked {
+    for drive in 0..world.scene.drives.len() {
+        if world.scene.drives[drive].link != Link::Up && world.rng.u32(..3) == 0 {
+            world.replug(drive);
+        }
+    }
+    while let Some(drive) = world.expendable_drive().filter(|_| world.rng.u32(..4) == 0) {
+        world.scene.lose(drive);
+    }
+    if world.hazards.silent > 0 && world.rng.bool() {
+        spoil_metadata(world)?;
+        spoil_data(world)?;
+    }
+    Ok(())
+}
+
+fn crash(world: &mut World) -> Checked {
+    let doing = world.scene.doing;
+    let mut kind = if world.rng.u32(..3) == 0 { Count::SeededCrash } else { Count::SeededCut };
+    if kind == Count::SeededCrash {
+        world.crash()
+    } else {
+        world.cut_power()
+    }
+    downtime(world)?;
+    let config = world.scene.config.clone();
+    while world.rng.u32(..4) == 0
+        && world.begin_start(&world.careful_assembly(), &config.options).is_ok()
+    {
+        let patience = 1 << world.rng.u32(5..11);
+        world.run_until("a moment to cut", |world| {
+            world.phase() != Some(Phase::Starting) || world.rng.u32(..patience) == 0
+        })?;
+        if world.phase() != Some(Phase::Starting) {
+            let outcome = world.finish_start()?;
+            world.judge_start(outcome)?;
+        } else {
+            kind = Count::CutRecovery;
+        }
+        world.cut_power();
+        downtime(world)?;
+    }
+    if world.rng.u32(..8) == 0 {
+        let hazards = std::mem::replace(&mut world.hazards, Hazards::NONE);
+        world.peek()?;
+        world.hazards = hazards;
+    }
+    // Left unread, blocks in flight go into the next crash undecided.
+    if world.start()? && world.rng.u32(..4) != 0 {
+        world.verify()?;
+        world.count_crash_state(kind, doing);
+    }
+    Ok(())
+}
+
+fn restart(world: &mut World) -> Checked {
+    world.stop()?;
+    world.cut_power();
+    downtime(world)?;
+    if world.rng.bool() {
+        // A start that runs out of memory must leave the members fit for the next.
+        let config = world.scene.config.clone();
+        world.memory.limit(Some(world.rng.usize(..1 << 20)));
+        let outcome = world.assemble(&world.careful_assembly(), &config.options)?;
+        world.memory.limit(None);
+        if outcome.is_ok() {
+            return Ok(());
+        }
+        count(Count::NoMemory);
+    }
+    world.start().map(drop)
+}
+
+/// More members go than parity covers, moments apart. Any request may fail meanwhile. Whichever
+/// come back first, no stale data is served; and with all back, the array starts with nothing lost.
+fn outage(world: &mut World) -> Checked {
+    let settled = world.scene.drives.iter().all(|drive| !drive.doubted && drive.replaces.is_none());
+    if !settled || world.scene.wrecked || flawed_outside_rows(world) {
+        return Ok(());
+    }
+    trace!("== an outage");
+    count(Count::Outage);
+    let hazards = std::mem::replace(&mut world.hazards, Hazards::NONE);
+    let mut victims: Vec<_> = world.scene.trusted().collect();
+    let fewest = victims.len() + 1 - world.scene.layout().data_columns as usize;
+    world.rng.shuffle(&mut victims);
+    victims.truncate(world.rng.usize(fewest..=victims.len()));
+    for &drive in &victims {
+        match world.rng.u32(..8) {
+            0 => world.failing.push((drive, Op::Write)),
+            1 => world.failing.push((drive, Op::Flush)),
+            _ => {
+                let link = any_break(&mut world.rng);
+                world.break_link(drive, link);
+            }
+        }
+        let requests = world.rng.u32(..4);
+        world.traffic(requests)?;
+    }
+    match world.rng.u32(..3) {
+        0 => world.cut_power(),
+        _ => {
+            world.verify()?;
+            world.stop()?;
+        }
+    }
+    world.failing.clear();
+    let config = world.scene.config.clone();
+    victims.retain(|&drive| world.scene.drives[drive].link != Link::Up);
+    while let Some(drive) = victims.pop() {
+        world.replug(drive);
+        if !victims.is_empty() && world.rng.bool() {
+            world.leniency = Leniency::Errors;
+            if world.assemble(&Assembly::default(), &config.options)?.is_ok() {
+                world.verify()?;
+                world.traffic(2)?;
+                world.cut_power();
+            } else {
+                count(Count::RefusedStarts);
+            }
+            world.leniency = Leniency::None;
+        }
+    }
+    require!(world.start()?, Availability, "it does not start after an outage");
+    world.verify()?;
+    world.hazards = hazards;
+    Ok(())
+}
+
+fn heal(world: &mut World) -> Checked {
+    if world.scene.wrecked {
+        return Ok(());
+    }
+    world.heal()?;
+    world.start().map(drop)
+}

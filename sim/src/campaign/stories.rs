@@ -1,0 +1,229 @@
+//! Short histories. Each sets a scene unobserved, then turns the recorder on and does one thing.
+
+use csraid_engine::{Order, RequestKind, Role, ScrubAction};
+
+use crate::check::layout::Region;
+use crate::report::{Checked, require, violation};
+use crate::world::{Link, Outcome, World};
+
+pub struct Story {
+    pub name: &'static str,
+    /// Is given blank drives.
+    pub(super) tell: fn(&mut World) -> Checked,
+}
+
+/// Plain writes come round more often, since they are what an array mostly does.
+pub const STORIES: &[Story] = &[
+    Story { name: "writes", tell: writes },
+    Story { name: "degraded writes", tell: degraded_writes },
+    Story { name: "a member drops out", tell: member_drops },
+    Story { name: "recovery", tell: recovery },
+    Story { name: "first writes", tell: first_writes },
+    Story { name: "rebuild", tell: rebuild },
+    Story { name: "writes", tell: writes },
+    Story { name: "catch-up", tell: catch_up },
+    Story { name: "replace", tell: replace },
+    Story { name: "writes over bad blocks", tell: writes_over_damage },
+    Story { name: "scrub", tell: scrub },
+    Story { name: "writes", tell: writes },
+    Story { name: "growth", tell: growth },
+    Story { name: "attach and detach", tell: attach_and_detach },
+    Story { name: "checkpoint and stop", tell: checkpoint },
+    Story { name: "creation", tell: creation },
+];
+
+fn granted(outcome: Outcome) -> Checked {
+    outcome?.map_err(|refusal| violation!(Availability, "refused: {refusal}"))
+}
+
+/// Creates the array and fills it, mostly.
+fn settle_in(world: &mut World) -> Checked {
+    granted(world.create(false))?;
+    world.fill()?;
+    let more = world.rng.u32(..4);
+    world.traffic(more)?;
+    world.drain()
+}
+
+fn record(world: &mut World) {
+    world.recording = Some(Vec::new());
+}
+
+fn few_requests(world: &mut World) -> Checked {
+    let requests = world.rng.u32(1..=3);
+    world.traffic(requests)
+}
+
+/// Takes a member out, and waits until the array has noticed. On `single` it attaches one first.
+fn degrade(world: &mut World) -> Checked<usize> {
+    mirror_a_single(world)?;
+    let drive = world.expendable_drive().expect("it has redundancy");
+    world.break_link(drive, Link::Gone);
+    world.run_for(10_000)?;
+    Ok(drive)
+}
+
+fn mirror_a_single(world: &mut World) -> Checked {
+    if world.scene.trusted().count() == 1 {
+        let replica = world.fresh_drive();
+        granted(world.add(replica, Role::Replica, false))?;
+        world.await_rebuild()?;
+    }
+    Ok(())
+}
+
+fn creation(world: &mut World) -> Checked {
+    record(world);
+    granted(world.create(false))
+}
+
+fn first_writes(world: &mut World) -> Checked {
+    granted(world.create(false))?;
+    record(world);
+    few_requests(world)?;
+    few_requests(world)
+}
+
+fn writes(world: &mut World) -> Checked {
+    settle_in(world)?;
+    record(world);
+    few_requests(world)
+}
+
+fn checkpoint(world: &mut World) -> Checked {
+    settle_in(world)?;
+    record(world);
+    world.submit(RequestKind::Write, 0, 1)?;
+    world.drain()?;
+    world.stop()
+}
+
+fn degraded_writes(world: &mut World) -> Checked {
+    settle_in(world)?;
+    degrade(world)?;
+    if world.expendable_drive().is_some() && world.rng.bool() {
+        degrade(world)?;
+    }
+    record(world);
+    few_requests(world)
+}
+
+fn member_drops(world: &mut World) -> Checked {
+    settle_in(world)?;
+    mirror_a_single(world)?;
+    record(world);
+    few_requests(world)?;
+    let drive = world.expendable_drive().expect("it has redundancy");
+    let link = [Link::Gone, Link::Dead, Link::Hung][world.rng.usize(..3)];
+    world.break_link(drive, link);
+    few_requests(world)
+}
+
+fn recovery(world: &mut World) -> Checked {
+    settle_in(world)?;
+    few_requests(world)?;
+    world.run_until("a write to be half done", |world| {
+        world.in_flight() == 0 || world.rng.u32(..60) == 0
+    })?;
+    if world.rng.u32(..4) == 0 {
+        world.crash()
+    } else {
+        world.cut_power()
+    }
+    if let Some(drive) = world.expendable_drive().filter(|_| world.rng.bool()) {
+        world.scene.lose(drive);
+    }
+    record(world);
+    world.start().map(drop)
+}
+
+fn rebuild(world: &mut World) -> Checked {
+    settle_in(world)?;
+    degrade(world)?;
+    let drive = world.fresh_drive();
+    record(world);
+    granted(world.add(drive, Role::Auto, false))?;
+    few_requests(world)?;
+    world.await_rebuild()
+}
+
+fn catch_up(world: &mut World) -> Checked {
+    settle_in(world)?;
+    if world.rng.bool() {
+        few_requests(world)?;
+    }
+    let drive = degrade(world)?;
+    few_requests(world)?;
+    world.replug(drive);
+    record(world);
+    granted(world.offer(drive))?;
+    few_requests(world)?;
+    world.await_rebuild()
+}
+
+fn replace(world: &mut World) -> Checked {
+    settle_in(world)?;
+    let (old, new) = (world.rng.usize(..world.scene.drives.len()), world.fresh_drive());
+    record(world);
+    granted(world.replace(old, new))?;
+    few_requests(world)?;
+    world.await_rebuild()
+}
+
+fn writes_over_damage(world: &mut World) -> Checked {
+    settle_in(world)?;
+    (0..4).for_each(|_| world.spoil(Region::Data));
+    record(world);
+    few_requests(world)?;
+    world.verify().map(drop)
+}
+
+fn scrub(world: &mut World) -> Checked {
+    settle_in(world)?;
+    for region in [
+        Region::Data,
+        Region::Data,
+        Region::Checksums,
+        Region::Index,
+        Region::Root,
+        Region::Superblock,
+    ] {
+        world.spoil(region);
+    }
+    record(world);
+    granted(world.order(Order::Scrub(ScrubAction::Start)))?;
+    few_requests(world)?;
+    world.await_status("the scrub", |status| status.scrub.last.is_some())
+}
+
+fn growth(world: &mut World) -> Checked {
+    settle_in(world)?;
+    let before = world.scene.blocks;
+    let blocks = world.scene.config.member_blocks(world.scene.config.rows + 4);
+    for drive in 0..world.scene.drives.len() {
+        granted(world.resize(drive, blocks))?;
+    }
+    record(world);
+    few_requests(world)?;
+    granted(world.order(Order::Grow))?;
+    require!(world.scene.blocks > before, Report, "it grew, and nobody was told");
+    world.submit(RequestKind::Write, before - 1, 3).map(drop)
+}
+
+/// For a parity array, the same two orders make a spare take over from a removed member.
+fn attach_and_detach(world: &mut World) -> Checked {
+    settle_in(world)?;
+    let (mirror, members) = (world.scene.layout().is_mirror(), world.scene.drives.len());
+    record(world);
+    if !mirror || members < 4 {
+        let new = world.fresh_drive();
+        granted(world.add(new, if mirror { Role::Replica } else { Role::Spare }, false))?;
+        world.submit_any(0)?;
+        world.await_rebuild()?;
+    }
+    world.submit_any(0)?;
+    let old = world.expendable_drive().expect("it has redundancy");
+    granted(world.remove(old))?;
+    world.submit_any(0)?;
+    world.await_rebuild()
+}

@@ -1,0 +1,166 @@
+//! The fault budget, worked out from what the simulator did to the drives, never from what the
+//! engine noticed.
+//!
+//! With N data columns and m more members:
+//! - A row is within budget while N of its blocks are unflawed and on trusted members. A flawed
+//!   journal payload counts against its member in every row, since it may belong to any.
+//! - A kind of metadata is within budget while it is harmed on no more than m members, and in one
+//!   more block if another copy of that block remains.
+//!
+//! Past a row's budget, its bad blocks alone may fail. Past the budget of checksum or index
+//! blocks, anything may. Past that of records, roots or superblocks the newest state could vanish
+//! without trace, which no promise covers, so the random injector never goes there.
+
+use crate::check::layout::{Layout, Region};
+use crate::world::{Drive, Scene};
+
+/// A fault that is being considered.
+#[derive(Clone, Copy, Debug)]
+pub enum Harm {
+    Block(usize, u64),
+    Drive(usize),
+}
+
+/// How bad things are, from best to worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Standing {
+    /// Every promise holds in full.
+    Within,
+    /// Some rows have more bad blocks than parity covers.
+    RowsPast,
+    /// Too few members are left, for now.
+    Outage,
+    /// Checksum or index blocks may have no good copy.
+    MetadataPast,
+    Unpromised,
+}
+
+/// One bit for each slot.
+pub(crate) type Slots = u64;
+
+#[derive(Default)]
+pub(crate) struct Damage {
+    /// The slots that have a trusted member.
+    pub sound: Slots,
+    /// Those that are trusted in name only: a superblock or a payload there is in doubt.
+    unreliable: Slots,
+    /// The flawed blocks of trusted members, by their place on the member.
+    flaws: Vec<(Region, u64, u32)>,
+}
+
+impl Damage {
+    /// The slots whose block in that row can be counted on.
+    pub fn good(&self, row: u64) -> Slots {
+        let flawed = self.flaws.iter().filter(|flaw| flaw.0 == Region::Data && flaw.1 == row);
+        flawed.fold(self.sound & !self.unreliable, |good, flaw| good & !(1 << flaw.2))
+    }
+
+    fn metadata_holds(&self, region: Region, layout: &Layout) -> bool {
+        let needed = layout.data_columns;
+        let (mut once, mut twice): (Slots, Slots) = (0, 0);
+        for &(_, _, slot) in self.flaws.iter().filter(|flaw| flaw.0 == region) {
+            twice |= once & 1 << slot;
+            once |= 1 << slot;
+        }
+        // An outage ends with as few as N members, and any of them.
+        let spare = self.sound.count_ones().saturating_sub(needed);
+        let doubled = match region {
+            Region::Superblock | Region::Root => true,
+            Region::Ring => false,
+            _ => layout.is_mirror(),
+        };
+        let unharmed = doubled || spare + needed > once.count_ones();
+        twice.count_ones() <= spare && once.count_ones() <= spare + 1 && unharmed
+    }
+}
+
+impl Drive {
+    /// So many of its superblocks are flawed that it may pass for stale or blank.
+    pub(crate) fn is_shaky(&self) -> bool {
+        let mut flawed =
+            self.disk.flawed().filter(|&block| block < 2 || block + 2 >= self.disk.blocks);
+        flawed.next().is_some_and(|first| flawed.any(|other| other != first))
+    }
+}
+
+impl Scene {
+    pub(crate) fn damage(&self, more: &[Harm]) -> Damage {
+        let mut damage = Damage::default();
+        let Some((_, layout)) = &self.array else { return damage };
+        for (number, drive) in self.drives.iter().enumerate() {
+            let hit = |harm: &Harm| match *harm {
+                Harm::Drive(other) => {
+                    other == number || self.drives[other].replaces == Some(number)
+                }
+                Harm::Block(..) => false,
+            };
+            // Flaws on a member that is being built count already: it may be trusted any moment.
+            let slot = drive.trusted.or_else(|| self.drives[drive.replaces?].trusted);
+            let Some(slot) = slot.filter(|_| !more.iter().any(hit)) else { continue };
+            damage.sound |= Slots::from(drive.trusted.is_some()) << slot;
+            let planned = more.iter().filter_map(|harm| match *harm {
+                Harm::Block(other, block) if other == number => Some(block),
+                _ => None,
+            });
+            for block in drive.disk.flawed().chain(planned) {
+                let flaw = (layout.region(slot, block, drive.disk.blocks), block, slot);
+                if damage.flaws.contains(&flaw) {
+                    continue;
+                }
+                let another = |other: &(Region, u64, u32)| (other.0, other.2) == (flaw.0, slot);
+                let shaky = flaw.0 == Region::Superblock && damage.flaws.iter().any(another);
+                damage.unreliable |= Slots::from(shaky || flaw.0 == Region::Payload) << slot;
+                damage.flaws.push(flaw);
+            }
+        }
+        damage
+    }
+
+    /// Where things would stand after `more` faults.
+    pub fn standing(&self, more: &[Harm]) -> Standing {
+        let Some((_, layout)) = &self.array else { return Standing::Within };
+        let (damage, needed) = (self.damage(more), layout.data_columns);
+        let holds = |regions: &[Region]| regions.iter().all(|&r| damage.metadata_holds(r, layout));
+        let mut rows = damage.flaws.iter().map(|flaw| flaw.1).chain([0]);
+        if !holds(&[Region::Superblock, Region::Root, Region::Ring]) {
+            Standing::Unpromised
+        } else if !holds(&[Region::Index, Region::Checksums]) {
+            Standing::MetadataPast
+        } else if damage.sound.count_ones() < needed {
+            Standing::Outage
+        } else if rows.any(|row| damage.good(row).count_ones() < needed) {
+            Standing::RowsPast
+        } else {
+            Standing::Within
+        }
+    }
+
+    /// Tells the oracle which blocks are now damaged past the budget.
+    pub(crate) fn reassess(&mut self) {
+        if self.array.is_none() || self.drives.iter().all(|d| d.disk.flawed().next().is_none()) {
+            return;
+        }
+        let standing = self.standing(&[]);
+        self.wrecked |= standing >= Standing::MetadataPast;
+        if standing == Standing::Within {
+            return;
+        }
+        let (damage, layout, now) = (self.damage(&[]), self.layout().clone(), self.next_tick());
+        // In an outage the members that are out come back, and so do their flaws.
+        let flawed =
+            |row: u64| self.drives.iter().any(|d| d.disk.flawed().any(|block| block == row));
+        let payloads = self.drives.iter().any(|Drive { disk, .. }| {
+            disk.flawed().any(|block| layout.region(0, block, disk.blocks) == Region::Payload)
+        });
+        let mut excused = Vec::new();
+        for block in self.oracle.touched() {
+            let (slot, row) = layout.place(block);
+            let good = damage.good(row);
+            let harmed = payloads || damage.unreliable != 0 || flawed(row);
+            if harmed && good.count_ones() < layout.data_columns && good >> slot & 1 == 0 {
+                excused.push(block);
+            }
+        }
+        excused.into_iter().for_each(|block| self.oracle.excuse(block, now));
+    }
+}

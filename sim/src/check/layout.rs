@@ -1,0 +1,291 @@
+//! The checker's reading of `docs/format.md`: where each block of a member lies, and what it is.
+
+use csraid_engine::{Block, Level, Uuid};
+
+use crate::Config;
+use crate::check::arithmetic::crc32c;
+use crate::media::Disk;
+
+/// What a block of a member is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Region {
+    Superblock,
+    Root,
+    Ring,
+    Payload,
+    Index,
+    Checksums,
+    Data,
+    Unused,
+}
+
+impl Region {
+    pub const METADATA: [Self; 6] =
+        [Self::Superblock, Self::Root, Self::Ring, Self::Payload, Self::Index, Self::Checksums];
+}
+
+pub fn u32_at(block: &Block, at: usize) -> u32 {
+    u32::from_le_bytes(*block[at..].first_chunk().expect("inside the block"))
+}
+
+pub fn u64_at(block: &Block, at: usize) -> u64 {
+    u64::from_le_bytes(*block[at..].first_chunk().expect("inside the block"))
+}
+
+/// The CRC that belongs in the first four bytes of a metadata block.
+pub fn seal(block: &Block, array: Uuid, position: u64) -> u32 {
+    crc32c(crc32c(crc32c(0, array.as_bytes()), &position.to_le_bytes()), &block[4..])
+}
+
+pub fn is_sealed(block: &Block, magic: &[u8; 4], array: Uuid, position: u64) -> bool {
+    block[4..8] == *magic && u32_at(block, 0) == seal(block, array, position)
+}
+
+/// The four places of a drive's superblocks.
+pub fn superblock_places(disk: &Disk) -> [u64; 4] {
+    [0, 1, disk.blocks - 2, disk.blocks - 1]
+}
+
+/// A checksum block (level 0) or an index block, numbered within its lane and level.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Node {
+    pub lane: u64,
+    pub level: u32,
+    pub number: u64,
+}
+
+impl Node {
+    pub fn position(self) -> u64 {
+        (u64::from(self.level) << 56) + (self.lane << 48) + self.number
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Layout {
+    pub width: u64,
+    pub data_columns: u32,
+    pub strip: u64,
+    pub lanes: u64,
+    alignment: u64,
+    pub page_rows: u64,
+    pub fanout: u64,
+    pub ring: u64,
+    payloads: u64,
+    zone_bands: u64,
+}
+
+impl Layout {
+    /// `sizes` are the ten numbers that a superblock holds, in its order.
+    fn new(level: Level, sizes: [u32; 10]) -> Self {
+        let [width, strip, lanes, alignment, page_rows, fanout, ring, slots, rows, zone_bands] =
+            sizes.map(u64::from);
+        let data_columns = match level {
+            Level::Raid5 => sizes[0] - 1,
+            Level::Raid6 => sizes[0] - 2,
+            Level::Raid1 | Level::Single => 1,
+        };
+        let payloads = (2 * slots + 1) * rows;
+        Self {
+            width,
+            data_columns,
+            strip,
+            lanes,
+            alignment,
+            page_rows,
+            fanout,
+            ring,
+            payloads,
+            zone_bands,
+        }
+    }
+
+    /// From any intact superblock of a drive.
+    pub fn read(disk: &Disk, array: Uuid) -> Option<Self> {
+        let mut copies = superblock_places(disk).into_iter().map(|at| (at, disk.get(at).data));
+        let (_, copy) = copies.find(|(at, copy)| is_sealed(&copy.bytes, b"CSRS", array, *at))?;
+        let level = [Level::Raid5, Level::Raid6, Level::Raid1][usize::from(copy.bytes[41]) - 1];
+        Some(Self::new(level, std::array::from_fn(|i| u32_at(&copy.bytes, 128 + 4 * i))))
+    }
+
+    /// What a tiny array will get, so that its drives can be sized beforehand.
+    pub fn planned(config: &Config) -> Option<Self> {
+        let shape = config.shape?;
+        let mirror = matches!(config.level, Level::Raid1 | Level::Single);
+        let sizes = [
+            if mirror { 4 } else { config.members as u32 },
+            config.strip_blocks,
+            config.lanes,
+            1,
+            shape.page_rows,
+            shape.fanout,
+            shape.ring_blocks,
+            shape.transactions,
+            shape.transaction_rows,
+            shape.zone_bands,
+        ];
+        Some(Self::new(config.level, sizes))
+    }
+
+    pub fn is_mirror(&self) -> bool {
+        self.data_columns == 1
+    }
+
+    /// Entries for each row in a checksum block.
+    pub fn row_entries(&self) -> u64 {
+        if self.is_mirror() { 1 } else { self.width }
+    }
+
+    fn band_pages(&self) -> u64 {
+        self.strip.div_ceil(self.page_rows)
+    }
+
+    fn zone_pages(&self) -> u64 {
+        self.zone_bands * self.band_pages()
+    }
+
+    fn zone_rows(&self) -> u64 {
+        self.zone_pages() * self.page_rows
+    }
+
+    fn cells(&self) -> u64 {
+        self.zone_pages() + 2 * self.lanes
+    }
+
+    /// Members that hold a node of a parity array.
+    fn copies(&self) -> u64 {
+        self.width - u64::from(self.data_columns) + 2
+    }
+
+    fn zone_head(&self) -> u64 {
+        let pairs = match self.is_mirror() {
+            true => 2 * self.cells(),
+            false => self.cells().div_ceil(self.width) * self.copies(),
+        };
+        (2 * pairs).next_multiple_of(self.alignment)
+    }
+
+    fn zone_blocks(&self) -> u64 {
+        self.zone_head() + self.zone_rows().next_multiple_of(self.alignment)
+    }
+
+    /// The first of a lane's four root blocks. Its ring and its payloads follow.
+    pub fn roots(&self, lane: u64) -> u64 {
+        (self.alignment / 8).max(2) + lane * (4 + self.ring + self.payloads)
+    }
+
+    fn zone(&self, zone: u64) -> u64 {
+        self.roots(self.lanes).next_multiple_of(self.alignment) + zone * self.zone_blocks()
+    }
+
+    /// Where a row lies on every member.
+    pub fn home(&self, row: u64) -> u64 {
+        self.zone(row / self.zone_rows()) + self.zone_head() + row % self.zone_rows()
+    }
+
+    /// The size of a member that has just room for that many rows.
+    pub fn member_blocks(&self, rows: u64) -> u64 {
+        self.home(rows - 1) + 3
+    }
+
+    /// The slot of a row's column. Parity columns follow the data columns.
+    pub fn slot(&self, row: u64, column: u64) -> u32 {
+        if self.is_mirror() {
+            return column as u32;
+        }
+        let first_parity = self.width - 1 - row / self.strip % self.width;
+        ((first_parity + self.width - u64::from(self.data_columns) + column) % self.width) as u32
+    }
+
+    pub fn host_block(&self, row: u64, column: u64) -> u64 {
+        (row / self.strip * u64::from(self.data_columns) + column) * self.strip + row % self.strip
+    }
+
+    /// A host block's row and column.
+    pub fn locate(&self, block: u64) -> (u64, u64) {
+        let (strip, columns) = (block / self.strip, u64::from(self.data_columns));
+        (strip / columns * self.strip + block % self.strip, strip % columns)
+    }
+
+    /// A host block's slot, and its block on that member.
+    pub fn place(&self, block: u64) -> (u32, u64) {
+        let (row, column) = self.locate(block);
+        (self.slot(row, column), self.home(row))
+    }
+
+    /// The slot and the host block of each data column in the row of `block`.
+    pub fn row_of(&self, block: u64) -> impl Iterator<Item = (u32, u64)> {
+        let row = self.locate(block).0;
+        (0..self.data_columns.into()).map(move |c| (self.slot(row, c), self.host_block(row, c)))
+    }
+
+    /// The first row under a node.
+    pub fn first_row(&self, node: Node) -> u64 {
+        let page = node.number * self.fanout.pow(node.level);
+        let band = page / self.band_pages() * self.lanes + node.lane;
+        (band * self.band_pages() + page % self.band_pages()) * self.page_rows
+    }
+
+    /// The slot and the block of each copy of one side of a node.
+    pub fn node_places(&self, node: Node, side: u64) -> Vec<(u32, u64)> {
+        let page = self.first_row(node) / self.page_rows;
+        let cell = match node.level {
+            0 => page % self.zone_pages(),
+            level => self.zone_pages() + u64::from(level - 1) * self.lanes + node.lane,
+        };
+        let at = |pair: u64| self.zone(page / self.zone_pages()) + 2 * pair + side;
+        if self.is_mirror() {
+            (0..4).flat_map(|slot| [(slot, at(cell)), (slot, at(self.cells() + cell))]).collect()
+        } else {
+            let first = cell / self.width * self.copies();
+            (0..self.copies()).map(|i| (((cell + i) % self.width) as u32, at(first + i))).collect()
+        }
+    }
+
+    /// What `block` is on the member in `slot`, which has `blocks` blocks.
+    pub fn region(&self, slot: u32, block: u64, blocks: u64) -> Region {
+        if block < 2 || block + 2 >= blocks {
+            return Region::Superblock;
+        }
+        if (self.roots(0)..self.roots(self.lanes)).contains(&block) {
+            return match (block - self.roots(0)) % (self.roots(1) - self.roots(0)) {
+                0..4 => Region::Root,
+                within if within < 4 + self.ring => Region::Ring,
+                _ => Region::Payload,
+            };
+        }
+        let Some(within) = block.checked_sub(self.zone(0)) else { return Region::Unused };
+        let within = within % self.zone_blocks();
+        let (pair, width) = (within / 2, self.width);
+        let cell = match self.is_mirror() {
+            true => pair % self.cells(),
+            false => {
+                let copy = pair % self.copies();
+                pair / self.copies() * width + (u64::from(slot) + width - copy) % width
+            }
+        };
+        match cell {
+            _ if within >= self.zone_head() + self.zone_rows() => Region::Unused,
+            _ if within >= self.zone_head() => Region::Data,
+            cell if cell < self.zone_pages() => Region::Checksums,
+            cell if cell < self.cells() => Region::Index,
+            _ => Region::Unused,
+        }
+    }
+
+    /// Says where a block lies, for a trace.
+    pub fn describe(&self, slot: u32, block: u64, blocks: u64) -> String {
+        match self.region(slot, block, blocks) {
+            Region::Data => {
+                let zone = (block - self.zone(0)) / self.zone_blocks();
+                let row = zone * self.zone_rows() + block - self.zone(zone) - self.zone_head();
+                match (0..self.data_columns.into())
+                    .find(|&c| self.is_mirror() || self.slot(row, c) == slot)
+                {
+                    Some(column) => format!("row {row}, block {}", self.host_block(row, column)),
+                    None => format!("row {row}, parity"),
+                }
+            }
+            region => format!("{region:?}"),
+        }
+    }
+}

@@ -1,0 +1,9 @@
+//! The checker. It shares no logic with the engine: it has its own arithmetic, reads the format
+//! for itself, and learns of faults from the simulator that made them.
+
+pub mod arithmetic;
+pub mod budget;
+mod exceptions;
+pub mod layout;
+pub mod oracle;
+pub mod raw;

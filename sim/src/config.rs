@@ -1,0 +1,169 @@
+//! The arrays that are simulated. Most are tiny, so that every limit is met all the time.
+
+use std::fmt;
+
+use csraid_engine::{JournalMode, Level, Options, Shape, Spec};
+use fastrand::Rng;
+
+use crate::check::layout::Layout;
+
+/// Every level in both journal modes.
+pub const FLAVOURS: [(Level, JournalMode); 8] = [
+    (Level::Raid5, JournalMode::Ordered),
+    (Level::Raid6, JournalMode::Ordered),
+    (Level::Raid1, JournalMode::Ordered),
+    (Level::Single, JournalMode::Ordered),
+    (Level::Raid5, JournalMode::Full),
+    (Level::Raid6, JournalMode::Full),
+    (Level::Raid1, JournalMode::Full),
+    (Level::Single, JournalMode::Full),
+];
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub level: Level,
+    pub journal: JournalMode,
+    pub members: usize,
+    pub strip_blocks: u32,
+    pub lanes: u32,
+    /// `None` is the shape that real drives get.
+    pub shape: Option<Shape>,
+    /// With a shape, the rows that a member has room for. Without, its size in blocks.
+    pub rows: u64,
+    /// Hosts keep to this many blocks at the start of the array.
+    pub span: u64,
+    /// 512 or 4096.
+    pub sector: usize,
+    /// New drives are full of somebody's old data.
+    pub used_drives: bool,
+    pub ports: usize,
+    pub depth: usize,
+    pub options: Options,
+}
+
+impl Config {
+    /// A plain small array, for scenarios that say exactly what happens.
+    pub fn plain(level: Level, journal: JournalMode) -> Self {
+        Self {
+            level,
+            journal,
+            members: match level {
+                Level::Raid5 => 4,
+                Level::Raid6 => 5,
+                Level::Raid1 => 2,
+                Level::Single => 1,
+            },
+            strip_blocks: 2,
+            lanes: 2,
+            shape: Some(Shape {
+                page_rows: 2,
+                fanout: 3,
+                ring_blocks: 8,
+                transactions: 2,
+                transaction_rows: 2,
+                zone_bands: 3,
+            }),
+            rows: 24,
+            span: u64::MAX,
+            sector: 512,
+            used_drives: true,
+            ports: 2,
+            depth: 8,
+            options: Options { checksum_cache_blocks: 4, ..Options::default() },
+        }
+    }
+
+    /// For enumeration: as small as can be, since each crash state pays for a whole start.
+    pub fn smallest(rng: &mut Rng, (level, journal): (Level, JournalMode)) -> Self {
+        let mut config = Self::varied(rng, (level, journal));
+        config.members = config.members.min(*level.members().start() + 2);
+        config.strip_blocks = config.strip_blocks.min(2);
+        config.lanes = 1 + u32::from(rng.u32(..4) == 0);
+        config.rows = if config.members < 3 { 8 } else { rng.u64(2..=3) * 2 };
+        let (transactions, transaction_rows) = (rng.u32(1..=2), rng.u32(1..=3));
+        config.shape = Some(Shape {
+            page_rows: [1, 2, 2, 4][rng.usize(..4)],
+            fanout: 2,
+            ring_blocks: 4 * transactions,
+            transactions,
+            transaction_rows,
+            zone_bands: 1,
+        });
+        config.ports = 1 + usize::from(rng.u32(..4) == 0);
+        config.depth = 4;
+        config
+    }
+
+    /// For long histories: anything, from tiny to the real thing.
+    pub fn varied(rng: &mut Rng, (level, journal): (Level, JournalMode)) -> Self {
+        let (fewest, most) = level.members().into_inner();
+        let extra = if rng.u32(..40) == 0 { rng.usize(..=most) } else { rng.usize(..3) };
+        let members = most.min(fewest + extra);
+        let (strip_blocks, page_rows): (u32, u32) = (1 << rng.u32(..3), 1 << rng.u32(..4));
+        let band_pages = strip_blocks.div_ceil(page_rows);
+        let (fanout, transactions) = (rng.u32(2..6).max(band_pages), rng.u32(1..=4));
+        Self {
+            members,
+            strip_blocks,
+            lanes: rng.u32(1..=3),
+            shape: Some(Shape {
+                page_rows,
+                fanout,
+                ring_blocks: 4 * transactions + rng.u32(..8),
+                transactions,
+                transaction_rows: rng.u32(1..=6),
+                zone_bands: rng.u32(1..=fanout / band_pages),
+            }),
+            rows: u64::from(strip_blocks)
+                * rng.u64(2..=(160 / members as u64 / u64::from(strip_blocks)).clamp(2, 16)),
+            sector: if rng.u32(..4) == 0 { 4096 } else { 512 },
+            used_drives: rng.u32(..4) != 0,
+            ports: rng.usize(1..=3),
+            depth: rng.usize(1..=8),
+            options: Options {
+                checksum_cache_blocks: [2, 2, 6, 64][rng.usize(..4)],
+                stable_buffers: rng.u32(..3) == 0,
+                power_loss_protected: rng.u32(..10) == 0,
+                background_share_percent: [20, 100][rng.usize(..2)],
+                ..Options::default()
+            },
+            ..Self::plain(level, journal)
+        }
+    }
+
+    /// The same on 64 MiB members, with the journal and the checksum blocks that those get.
+    pub fn life_size(self, rng: &mut Rng) -> Self {
+        let members = self.members.min(6);
+        Self {
+            shape: None,
+            rows: 16384,
+            span: 2000,
+            strip_blocks: 1 << rng.u32(..9),
+            members,
+            ..self
+        }
+    }
+
+    pub fn spec(&self) -> Spec {
+        Spec {
+            name: "tank".into(),
+            level: self.level,
+            strip_size_kb: self.strip_blocks * 4,
+            journal: self.journal,
+            lanes: self.lanes,
+            one_device: false,
+            shape: self.shape,
+        }
+    }
+
+    /// The size of a drive for that value of `rows`.
+    pub fn member_blocks(&self, rows: u64) -> u64 {
+        Layout::planned(self).map_or(rows, |layout| layout.member_blocks(rows))
+    }
+}
+
+impl fmt::Display for Config {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} of {} members, journal {:?}", self.level, self.members, self.journal)
+    }
+}

@@ -1,0 +1,18 @@
+//! A deterministic simulator for the csraid engine. `docs/testing.md` gives the fault model.
+//!
+//! - [`media`] is the hardware: drives with volatile caches and flaws.
+//! - [`World`] runs the production engine on it, and judges every result as it arrives.
+//! - [`check`] is what it judges by: an oracle, the fault budget, and a reader of raw members.
+//! - [`campaign`] holds the histories: enumerated, seeded and fuzzed.
+
+pub mod campaign;
+pub mod check;
+mod config;
+mod heap;
+pub mod media;
+pub mod report;
+mod world;
+
+pub use config::{Config, FLAVOURS};
+pub use report::{Breach, Checked, Violation};
+pub use world::{Drive, Hazards, Leniency, Link, Outcome, Phase, Scene, World};

@@ -1,0 +1,136 @@
+//! Directed scenarios. The world judges every request as it does in any history; the tests add
+//! what is particular to their situation.
+
+mod assembly;
+mod field_failures;
+mod mirrors;
+mod operations;
+mod planted_bugs;
+
+use csraid_engine::{Assembly, BlockRange, Level, MemberState, RequestKind};
+use csraid_sim::{Checked, Config, FLAVOURS, Link, Outcome, World, report};
+
+const ALL: &[Level] = &[Level::Raid5, Level::Raid6, Level::Raid1, Level::Single];
+const REDUNDANT: &[Level] = &[Level::Raid5, Level::Raid6, Level::Raid1];
+const PARITY: &[Level] = &[Level::Raid5, Level::Raid6];
+
+/// Schedules that each scenario runs under, at each level and in each journal mode.
+const SEEDS: u64 = 6;
+
+/// Runs `scenario` on blank drives. `CSRAID_TRACE=1` prints all that happens.
+fn on_blank(
+    levels: &[Level],
+    adjust: impl Fn(&mut Config),
+    scenario: impl Fn(&mut World) -> Checked,
+) {
+    report::set_tracing(std::env::var_os("CSRAID_TRACE").is_some());
+    for (level, journal) in FLAVOURS.into_iter().filter(|flavour| levels.contains(&flavour.0)) {
+        for seed in 0..SEEDS {
+            let mut config = Config::plain(level, journal);
+            adjust(&mut config);
+            println!("{config}, seed {seed}");
+            if let Err(violation) = scenario(&mut World::new(config, seed)) {
+                panic!("{violation}");
+            }
+        }
+    }
+}
+
+/// Runs `scenario` on a running array in which every block has been written.
+fn on_adjusted(
+    levels: &[Level],
+    adjust: impl Fn(&mut Config),
+    scenario: impl Fn(&mut World) -> Checked,
+) {
+    on_blank(levels, adjust, |world| {
+        granted(world.create(false))?;
+        world.fill()?;
+        scenario(world)
+    });
+}
+
+fn on_full(levels: &[Level], scenario: impl Fn(&mut World) -> Checked) {
+    on_adjusted(levels, |_| {}, scenario);
+}
+
+#[track_caller]
+fn granted(outcome: Outcome) -> Checked {
+    outcome?.unwrap();
+    Ok(())
+}
+
+/// The words of a refusal.
+#[track_caller]
+fn refused(outcome: Outcome) -> Checked<String> {
+    Ok(outcome?.expect_err("it should be refused").message)
+}
+
+#[track_caller]
+fn assert_mentions(text: &str, words: &[&str]) {
+    assert!(words.iter().all(|word| text.contains(word)), "{text:?} should mention {words:?}");
+}
+
+#[track_caller]
+fn assert_intact(world: &mut World) -> Checked {
+    assert_eq!(world.verify()?, [], "these blocks give errors");
+    Ok(())
+}
+
+fn assemble(world: &mut World, how: Assembly) -> Outcome {
+    let options = world.scene.config.options.clone();
+    world.assemble(&how, &options)
+}
+
+fn asked() -> Assembly {
+    Assembly { asked: true, ..Assembly::default() }
+}
+
+fn forced() -> Assembly {
+    Assembly { force: true, ..asked() }
+}
+
+/// How many members the array was created able to lose.
+fn redundancy(world: &World) -> usize {
+    world.scene.config.members - world.scene.layout().data_columns as usize
+}
+
+/// Hot-removes a member, and waits until that is on record.
+fn pull(world: &mut World, drive: usize) -> Checked {
+    world.break_link(drive, Link::Gone);
+    world.run_for(100_000)?;
+    assert_eq!(world.member_state(drive), Some(MemberState::Missing));
+    Ok(())
+}
+
+/// Pulls the last members, until none can be spared.
+fn exhaust_redundancy(world: &mut World) -> Checked {
+    let members = world.scene.config.members;
+    (members - redundancy(world)..members).try_for_each(|drive| pull(world, drive))
+}
+
+#[track_caller]
+fn write(world: &mut World, first: u64, blocks: u64) -> Checked {
+    assert_eq!(world.request(RequestKind::Write, first, blocks)?, Ok(()));
+    Ok(())
+}
+
+fn restart(world: &mut World) -> Checked {
+    world.stop()?;
+    world.cut_power();
+    world.start().map(drop)
+}
+
+fn listed(ranges: &[BlockRange]) -> Vec<u64> {
+    let mut blocks: Vec<_> =
+        ranges.iter().flat_map(|r| r.first_block..r.first_block + r.blocks).collect();
+    blocks.sort();
+    blocks
+}
+
+/// Every byte of every drive.
+fn images(world: &World) -> Vec<Vec<u8>> {
+    let image = |disk: &csraid_sim::media::Disk| {
+        (0..disk.blocks).flat_map(|block| disk.get(block).data.bytes).collect()
+    };
+    world.scene.drives.iter().map(|drive| image(&drive.disk)).collect()
+}
