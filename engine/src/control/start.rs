@@ -8,7 +8,7 @@ use super::{Control, new_uuid, next_random};
 use crate::array::{Array, Member, Roster};
 use crate::format::geometry::{Geometry, MIN_MEMBER_BYTES};
 use crate::format::layout::Layout;
-use crate::format::superblock::{Life, MemberRecord, Standing, Superblock, View};
+use crate::format::superblock::{FORKS, Life, MemberRecord, Standing, Superblock, View};
 use crate::units::{Slot, first_bits};
 use crate::{
     Assembly, Candidate, Contents, Environment, ErrorCounts, MAX_DEVICES, Options, Refusal,
@@ -112,6 +112,7 @@ impl Control {
             slots,
             revision: 0,
             history: vec![view],
+            forks: Vec::new(),
             settled: view,
             overruled: 0,
             scrub_state: ScrubState::Idle,
@@ -147,6 +148,12 @@ impl Control {
                 superblock.name, superblock.read_only_compat
             );
             return Err(Refusal::new(RefusalKind::Damaged, message));
+        }
+        let random = Cell::new(environment.entropy);
+        if plan.forks {
+            let fork = View { epoch: superblock.epoch() + 1, id: next_random(&random) };
+            superblock.forks.insert(0, fork);
+            superblock.forks.truncate(FORKS);
         }
         let labels = || plan.devices.iter().filter_map(|(_, device)| device.label_of(uuid));
         let clean = labels().all(|label| label.clean());
@@ -188,6 +195,6 @@ impl Control {
             .iter()
             .for_each(|name| array.tell(Severity::Warning, format!("starting without {name:?}")));
         risks.into_iter().for_each(|risk| array.tell(Severity::Warning, risk));
-        Self::new(array, superblock, Cell::new(environment.entropy))
+        Self::new(array, superblock, random)
     }
 }

@@ -16,7 +16,9 @@ const CHECKSUM_TYPE: u8 = 1;
 /// Members, replacements and spares together.
 pub const MAX_RECORDS: usize = 40;
 /// Views that a superblock remembers.
-pub const HISTORY: usize = 16;
+pub const HISTORY: usize = 8;
+/// Forks that it remembers.
+pub const FORKS: usize = 12;
 const MEMBER_NAME_BYTES: usize = 35;
 /// Where the fields lie that are read before the CRC is known to hold. No version moves them.
 const UUID_AT: std::ops::Range<usize> = 24..40;
@@ -110,6 +112,9 @@ pub struct Superblock {
     pub revision: u64,
     /// The latest views, newest first. Never empty.
     pub history: Vec<View>,
+    /// The latest starts that left out enough members to run on their own, newest first. Each has
+    /// the first epoch that those members cannot have shared.
+    pub forks: Vec<View>,
     /// The latest view known to have reached every member. Nothing is served under a later one.
     pub settled: View,
     /// The id of a diverged half's settled view that an operator decided against.
@@ -236,8 +241,9 @@ impl Superblock {
             ] {
                 out.put_u64_le(word);
             }
-            for index in 0..HISTORY {
-                let view = self.history.get(index).copied().unwrap_or_default();
+            let history = (0..HISTORY).map(|index| self.history.get(index));
+            for view in history.chain((0..FORKS).map(|index| self.forks.get(index))) {
+                let view = view.copied().unwrap_or_default();
                 out.put_u64_le(view.epoch);
                 out.put_u64_le(view.id);
             }
@@ -313,6 +319,7 @@ impl Superblock {
             ..RecoveryReport::default()
         };
         let history = [(); HISTORY].map(|()| View { epoch: word(), id: word() });
+        let forks = [(); FORKS].map(|()| View { epoch: word(), id: word() });
         if members > MAX_RECORDS {
             return None;
         }
@@ -331,6 +338,7 @@ impl Superblock {
             slots,
             revision,
             history: history.get(..views)?.to_vec(),
+            forks: forks.into_iter().take_while(|fork| fork.epoch != 0).collect(),
             settled,
             overruled,
             scrub_state: *scrub_states.get(scrub_state)?,

@@ -46,6 +46,10 @@ impl Jobs {
         self.slots.len() - self.spare.len()
     }
 
+    fn has_room(&self) -> bool {
+        self.len() < self.capacity
+    }
+
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
@@ -73,28 +77,33 @@ impl Jobs {
 
 impl State {
     pub(super) fn take_jobs(&self) {
-        let mut jobs = self.jobs.borrow_mut();
-        while jobs.len() < jobs.capacity
+        while self.jobs.borrow().has_room()
             && let Some(job) = self.post().mailbox.pop()
         {
-            let id = jobs.spare.pop().unwrap_or_else(|| {
-                jobs.slots.push(None);
-                jobs.slots.len() as u32 - 1
-            });
-            let mut cursor = Cursor::default();
-            match job.kind {
-                JobKind::Fetch => jobs.fetches.push(id),
-                JobKind::Read => jobs.reads.push_back(id),
-                JobKind::Write | JobKind::Zero | JobKind::Unmap | JobKind::Mend => {
-                    cursor = Cursor::start(self.layout(), self.number, &job);
-                    jobs.writes.push(id);
-                    self.may_admit.set(true);
-                }
-            }
-            jobs.slots[id as usize] =
-                Some(Work { job, cursor, frame: None, parts: 1, result: Ok(()) });
-            self.runtime.nudge();
+            self.take_job(job);
         }
+    }
+
+    /// The lane's own jobs come straight here. In the mailbox they could be stuck for good, behind
+    /// jobs that wait for a frame which their sender has pinned.
+    pub(super) fn take_job(&self, job: Job) {
+        let mut jobs = self.jobs.borrow_mut();
+        let id = jobs.spare.pop().unwrap_or_else(|| {
+            jobs.slots.push(None);
+            jobs.slots.len() as u32 - 1
+        });
+        let mut cursor = Cursor::default();
+        match job.kind {
+            JobKind::Fetch => jobs.fetches.push(id),
+            JobKind::Read => jobs.reads.push_back(id),
+            JobKind::Write | JobKind::Zero | JobKind::Unmap | JobKind::Mend => {
+                cursor = Cursor::start(self.layout(), self.number, &job);
+                jobs.writes.push(id);
+                self.may_admit.set(true);
+            }
+        }
+        jobs.slots[id as usize] = Some(Work { job, cursor, frame: None, parts: 1, result: Ok(()) });
+        self.runtime.nudge();
     }
 
     fn answer_fetches(&self) -> bool {

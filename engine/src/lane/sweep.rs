@@ -396,12 +396,7 @@ impl Worker {
     async fn mend(&self, row: Row) -> Result<(), Halt> {
         let (first, inbox) = (self.lane.layout().host_block(row, 0), self.inbox.clone());
         let memory = HostMemory::NONE;
-        let mut job = Some(Job { kind: JobKind::Mend, first, blocks: 1, memory, inbox, tag: 0 });
-        let posted = || {
-            job = job.take().and_then(|job| self.lane.post().mailbox.push(job).err());
-            job.is_none()
-        };
-        self.task.until(posted).await?;
+        self.lane.take_job(Job { kind: JobKind::Mend, first, blocks: 1, memory, inbox, tag: 0 });
         self.task.until(|| self.inbox.pop().is_some()).await
     }
 

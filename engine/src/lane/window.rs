@@ -10,8 +10,8 @@ use crate::checksums::Frame;
 use crate::format::layout::Rotation;
 use crate::format::node::Entry;
 use crate::runtime::{Halt, Step, Task};
-use crate::units::{Columns, MemberBlock, Row, Slots, bits, has};
-use crate::{DeviceId, Op, Refusal};
+use crate::units::{Columns, MemberBlock, Row, Slot, Slots, bits, has};
+use crate::{DeviceId, MAX_MEMBERS, Op, Refusal};
 
 pub const MAX_ROWS: usize = 32;
 
@@ -37,6 +37,8 @@ pub struct Window {
     entries: Vec<Entry>,
     width: usize,
     mishap: Mishap,
+    /// Each slot's member when the rows were begun.
+    members: [Option<DeviceId>; MAX_MEMBERS],
 }
 
 impl Window {
@@ -51,6 +53,7 @@ impl Window {
             entries: Vec::with_capacity(capacity * width),
             width,
             mishap: Mishap::BadBlock,
+            members: [None; MAX_MEMBERS],
         })
     }
 
@@ -97,6 +100,9 @@ impl Window {
     ) {
         let layout = lane.layout();
         (self.first, self.home, self.mishap) = (first, layout.home(first), mishap);
+        for (slot, member) in self.members[..self.width].iter_mut().enumerate() {
+            *member = lane.array.route(Slot(slot as u8)).source;
+        }
         self.rows.clear();
         self.entries.clear();
         let within = layout.page_of(first).1;
@@ -111,8 +117,10 @@ impl Window {
         }
     }
 
+    /// A replacement that takes over meanwhile is not to be blamed for what the old member gave.
     fn source(&self, lane: &State, index: usize, column: usize) -> Option<DeviceId> {
-        lane.array.route(self.rows[index].rotation.slot(column)).source
+        let slot = self.rows[index].rotation.slot(column);
+        self.members[slot.index()].filter(|&member| lane.array.route(slot).source == Some(member))
     }
 
     fn verify(&mut self, index: usize, column: usize) -> bool {

@@ -4,7 +4,7 @@
 //! *settled*. Nothing is served under a view that has not settled. So a member was written apart
 //! from the array exactly if its settled view is not one of the array's own.
 
-use crate::format::superblock::{Standing, Superblock};
+use crate::format::superblock::{FORKS, Standing, Superblock, View};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kinship {
@@ -26,8 +26,7 @@ pub fn kinship(member: &Superblock, array: &Superblock) -> Kinship {
     let ancestor = if member.settled.epoch >= oldest {
         array.history.contains(&member.settled)
     } else {
-        // Too far back to look up. Had it run apart, it would have dropped all who ran here.
-        member.in_sync().any(|theirs| array.in_sync().any(|ours| ours.uuid == theirs.uuid))
+        !parted_at_a_fork(member, array)
     };
     match array.record(member.member).map(|record| record.standing) {
         _ if !ancestor => Kinship::Diverged,
@@ -37,6 +36,18 @@ pub fn kinship(member: &Superblock, array: &Superblock) -> Kinship {
         Some(_) if member.epoch() < array.settled.epoch => Kinship::RolledBack,
         Some(standing) => Kinship::Current(standing),
     }
+}
+
+/// For a member too old for the views to tell. Two sides can part only at a fork: either the
+/// member's side made one that the array never did, or it ran on past one that the array made.
+fn parted_at_a_fork(member: &Superblock, array: &Superblock) -> bool {
+    let ran_under = |fork: &&View| fork.epoch <= member.settled.epoch;
+    let ours = array.forks.iter().find(ran_under);
+    if ours.is_none() && array.forks.len() == FORKS {
+        // Too old for the forks too. Had it run apart, it would have dropped all who ran here.
+        return !member.in_sync().any(|theirs| array.in_sync().any(|it| it.uuid == theirs.uuid));
+    }
+    ours != member.forks.iter().find(ran_under)
 }
 
 impl Superblock {

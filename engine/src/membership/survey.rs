@@ -29,6 +29,8 @@ pub struct Plan<'a> {
     pub superblock: Superblock,
     /// The devices to use, by member.
     pub devices: Vec<(Uuid, &'a Candidate)>,
+    /// The members that are left out could run, or may have run, on their own.
+    pub forks: bool,
 }
 
 /// A candidate that is a member of the array in question.
@@ -139,8 +141,9 @@ pub fn plan<'a>(uuid: Uuid, candidates: &'a [Candidate], how: &Assembly) -> Opti
     } else {
         Ok(risks)
     };
+    let forks = recorded - up_to_date >= layout.data;
     if let Ok(risks) = &mut verdict {
-        if recorded - up_to_date >= layout.data {
+        if forks {
             risks.push(
                 "if the absent members ran without these, the writes that they took are not here"
                     .to_owned(),
@@ -163,7 +166,7 @@ pub fn plan<'a>(uuid: Uuid, candidates: &'a [Candidate], how: &Assembly) -> Opti
             .filter(|it| it.standing == Standing::Building)
             .all(|building| devices.iter().any(|(uuid, _)| *uuid == building.uuid));
     let used = devices.iter().map(|(_, device)| device.id).collect();
-    Some(Plan { survey: Survey { status, verdict, complete, used }, superblock, devices })
+    Some(Plan { survey: Survey { status, verdict, complete, used }, superblock, devices, forks })
 }
 
 /// The member whose superblock speaks for the array: the newest, on the preferred side if any,

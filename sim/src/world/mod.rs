@@ -210,8 +210,9 @@ impl World {
     /// What a careful operator does: ask for a start without a majority, but only if the members
     /// that are here really are up to date. Never `force`.
     pub fn careful_assembly(&self) -> Assembly {
-        let here = self.scene.trusted().count();
-        let enough = here >= self.scene.layout().data_columns as usize;
+        let here =
+            self.scene.trusted().filter(|&drive| !self.scene.drives[drive].is_shaky()).count();
+        let enough = self.scene.trusted().count() >= self.scene.layout().data_columns as usize;
         let ever = self.scene.drives.iter().filter(|drive| drive.slot.is_some() || drive.enlisted);
         Assembly { asked: enough && 2 * here <= ever.count(), ..Assembly::default() }
     }

@@ -42,10 +42,12 @@ impl World {
         let id = id.expect("there are fewer drives than ids");
         (machine.wires[id], machine.next_wire) = (Some(drive), id + 1);
         let was = std::mem::replace(&mut self.scene.drives[drive].enlisted, true);
+        let doubted = std::mem::take(&mut self.scene.drives[drive].doubted);
         let answer = self.order(order(self.scene.candidate(drive, DeviceId(id as u8))))?;
         if answer.is_err() {
             self.machine().wires[id] = None;
             self.scene.drives[drive].enlisted = was;
+            self.scene.drives[drive].doubted |= doubted;
         }
         Ok(answer)
     }

@@ -232,7 +232,10 @@ impl Scene {
                     if drive.trusted.take().is_some() {
                         drive.distrusted_at = self.tick;
                     }
-                    drive.doubted = false;
+                    // A member that is being built may yet be shown online before the harm is seen.
+                    drive.doubted &= member.is_some_and(|member| {
+                        matches!(member.state, MemberState::Rebuilding | MemberState::Spare)
+                    });
                 }
             }
         }

@@ -42,6 +42,7 @@ fn fullest() -> Superblock {
         slots: u32::MAX,
         revision: 99,
         history: (0..HISTORY as u64).map(|back| View { epoch: 40 - back, id: back + 7 }).collect(),
+        forks: (1..=FORKS as u64).map(|back| View { epoch: 30 - back, id: back }).collect(),
         settled: View { epoch: 39, id: 8 },
         overruled: 4,
         scrub_state: ScrubState::Paused,
