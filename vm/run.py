@@ -22,6 +22,7 @@ MIB = 1 << 20
 SLOTS: list[str] = SPEC["pci_slots"]
 CORRUPTED, UNPLUGGED, GONE_AT_BOOT = SLOTS[2], SLOTS[1], SLOTS[4]
 PARTITIONS = {"ext4": "$(readlink /dev/tank)p1", "xfs": "$(readlink /dev/tank)p2"}
+PROVISION = "/opt/guest/provision; udevadm settle"
 FIO = (
     "fio --output-format=terse --direct=1 --ioengine=libaio --iodepth=16"
     " --verify=crc32c --verify_fatal=1 --verify_state_save=0"
@@ -60,7 +61,7 @@ class Scenario:
 
     def boot(self, without: str | None = None) -> None:
         self.vm.boot(without)
-        self.vm.run("/opt/guest/provision; udevadm settle")
+        self.vm.run(PROVISION)
 
     def mount(self) -> None:
         for fs, partition in PARTITIONS.items():
@@ -136,9 +137,19 @@ class Scenario:
             f" {recovery['interrupted_transactions']} interrupted; fsck clean; {self.verify()}"
         )
 
+    def follow_remedies(self) -> str:
+        """Boot, serve with no set-up, and do as the refusal says"""
+        self.vm.boot()
+        refusal = self.vm.run("udevadm settle; csraid serve /opt/guest/csraid.yaml", allowed=(1,))
+        remedies = [line.replace("sudo ", "") for line in refusal.splitlines() if "sudo " in line]
+        self.vm.run("\n".join(remedies))
+        verdict = self.vm.run("csraid check /opt/guest/csraid.yaml")
+        check("sudo" not in verdict, f"after those commands, it still says: {verdict}")
+        return f"{len(remedies)} commands reserve huge pages and bind the drives"
+
     def start(self) -> str:
-        """Boot, and connect Linux's NVMe/TCP host"""
-        self.boot()
+        """Start the service, and connect Linux's NVMe/TCP host"""
+        self.vm.run(PROVISION)
         status = self.expect("online")
         size = int(self.vm.run("blockdev --getsize64 /dev/tank"))
         check(size == status["num_blocks"] * status["block_size"], f"Linux sees {size} bytes")
@@ -235,7 +246,7 @@ class Scenario:
     def control(self) -> str:
         """Control: tell csraid not to flush, and cut the power"""
         self.vm.run("echo 'options: {power_loss_protected: true}' >>/etc/csraid/csraid.yaml")
-        self.vm.run("/opt/guest/provision; udevadm settle")
+        self.vm.run(PROVISION)
         self.mount()
         self.start_load()
         self.vm.cut_power()
@@ -246,11 +257,11 @@ class Scenario:
         return f"{lost.count('FAILED')} synced files lost, as they must be: the caches are volatile"
 
     def steps(self) -> list[Callable[[], str]]:
-        steps = [self.start, self.count_flushes, self.fill_and_trim, self.random_writes]
-        steps += [self.corrupt_drive, self.replace_drive, self.power_cut]
-        return steps + (
-            [self.stop] if self.short else [self.degraded_power_cut, self.stop, self.control]
-        )
+        steps = [self.follow_remedies, self.start, self.count_flushes, self.fill_and_trim]
+        steps += [self.random_writes, self.corrupt_drive, self.replace_drive, self.power_cut]
+        if self.short:
+            return [*steps, self.stop]
+        return [*steps, self.degraded_power_cut, self.stop, self.control]
 
 
 def main() -> int:
