@@ -19,6 +19,7 @@ const RECONNECT_SECONDS: u32 = 2;
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Call {
     pub method: &'static str,
+    #[serde(skip_serializing_if = "Value::is_null")]
     pub params: Value,
 }
 
@@ -52,7 +53,7 @@ pub fn whole(config: &Config, cores: usize) -> Result<Value> {
         nvmf.extend(subsystem(export));
         nvmf.extend([namespace(array, export), listener(export)]);
     }
-    bdev.push(call("bdev_wait_for_examine", json!({})));
+    bdev.push(call("bdev_wait_for_examine", Value::Null));
     Ok(subsystems([
         ("keyring", keys(config.keys())),
         ("iobuf", vec![buffers(config, cores)]),
