@@ -6,7 +6,7 @@ import os
 import shutil
 
 import pytest
-from harness import BLOCK, MIB, NvmeError
+from harness import BLOCK, MIB, NvmeError, start_up_config
 from module_kit import (
     Served,
     aio,
@@ -15,6 +15,7 @@ from module_kit import (
     create,
     detach,
     holds,
+    options,
     pattern,
     refused,
     start,
@@ -26,9 +27,9 @@ NEVER = 3_600_000
 DATA = pattern(0)
 
 
-def filled(lab, count=3, cores=1, level="raid5", **options):
+def filled(lab, count=3, cores=1, level="raid5", **settings):
     """A target with the array tank, which holds DATA."""
-    target, files = start(lab, cores=cores, **options), lab.members(count)
+    target, files = start(lab, cores=cores, **settings), lab.members(count)
     attach(target, files)
     create(target, files, raid_level=level)
     write(target, DATA)
@@ -39,6 +40,13 @@ def unplug(target, files):
     target.rpc("bdev_csraid_delete", name="tank")
     detach(target, files)
     assert target.rpc("bdev_csraid_get_bdevs") == []
+
+
+def workers(target):
+    """The core of each of the module's threads."""
+    reactors = target.rpc("framework_get_reactors")["reactors"]
+    cores = {thread["name"]: core["lcore"] for core in reactors for thread in core["lw_threads"]}
+    return {name: core for name, core in cores.items() if name.startswith("csraid")}
 
 
 def test_members_assemble_in_any_order_and_under_any_names(lab):
@@ -191,6 +199,7 @@ def test_members_are_swapped_and_resized_and_the_bdev_grows(lab):
     blocks = target.wait_array("tank", lambda s: states(s)["spare"] == "online")["num_blocks"]
 
     with Served(target) as host:
+        target.wait_for(lambda: workers(target) == {"csraid_0": 0, "csraid_1": 1}, "both cores")
         for file in (new, spare, files[2]):
             os.truncate(file, 192 * MIB)
             target.rpc("bdev_aio_rescan", name=file.stem)
@@ -211,8 +220,11 @@ def test_a_start_up_config_finds_the_bdev_of_a_complete_array(lab):
         ("nvmf_create_subsystem", {"nqn": nqn}),
         ("nvmf_subsystem_add_ns", {"nqn": nqn, "namespace": {"bdev_name": "tank"}}),
     ]
-    bdevs = [*map(aio, files), ("bdev_wait_for_examine", {})]
-    target = lab.spdk_tgt(config={"bdev": bdevs, "nvmf": nvmf})
+    config = start_up_config({"bdev": [options(), *map(aio, files)], "nvmf": nvmf})
+    config["subsystems"][0]["config"].append({"method": "bdev_wait_for_examine"})
+    path = lab.path("start", ".json")
+    path.write_text(json.dumps(config, default=str))
+    target = lab.spdk_tgt(config=path)
     assert "tank" in claimed(target)
     assert target.array("tank")["last_recovery"] is None
     target.stop()

@@ -29,13 +29,17 @@ impl Thread {
 
     /// A new thread that stays on the reactor of `core`.
     pub fn create(name: &str, core: u32) -> Option<Self> {
-        let mut cores = sys::spdk_cpuset::default();
         // SAFETY: SPDK copies the set and the name.
-        let thread = unsafe {
-            sys::spdk_cpuset_set_cpu(&mut cores, core, true);
-            sys::spdk_thread_create(c_text(name).as_ptr(), &cores)
-        };
-        NonNull::new(thread).map(Self)
+        NonNull::new(unsafe { sys::spdk_thread_create(c_text(name).as_ptr(), &only(core)) })
+            .map(Self)
+    }
+
+    /// Moves the thread, with its pollers and channels, to the reactor of `core`.
+    pub fn move_to(self, core: u32) {
+        self.send(move || {
+            // SAFETY: it applies to the calling thread, and SPDK copies the set.
+            unsafe { sys::spdk_thread_set_cpumask(&mut only(core)) };
+        });
     }
 
     /// Runs `work` on this thread, later. It allocates, so it is not for every I/O.
@@ -56,6 +60,19 @@ impl Thread {
             unsafe { sys::spdk_thread_exit(sys::spdk_get_thread()) };
         });
     }
+}
+
+fn only(core: u32) -> sys::spdk_cpuset {
+    let mut set = sys::spdk_cpuset::default();
+    // SAFETY: it only sets a bit, and a reactor's core is in range.
+    unsafe { sys::spdk_cpuset_set_cpu(&mut set, core, true) };
+    set
+}
+
+/// The core that the caller runs on, if it is one of SPDK's.
+pub fn current_core() -> Option<u32> {
+    // SAFETY: it only reads a thread-local variable.
+    Some(unsafe { sys::spdk_env_get_current_core() }).filter(|&core| core != u32::MAX)
 }
 
 /// The cores that have a reactor.

@@ -9,7 +9,8 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use csraid_engine::{
-    Assembly, Contents, Control, Micros, Options, Refusal, RefusalKind, Severity, Survey,
+    Assembly, Contents, Control, MemberState, MemberStatus, Micros, Options, Refusal, RefusalKind,
+    Severity, Survey,
 };
 use spdk::{bdev, clock, task};
 
@@ -108,7 +109,7 @@ async fn start_if_ready(array: &Rc<Array>, turn: &Turn) -> Option<Rc<Run>> {
     };
     let patience = array.schedule.present.get().1 + registry().settings().assemble_wait_ms * 1000;
 
-    if !survey.complete && !all_named && now < patience {
+    if expects_more(&survey) && !all_named && now < patience {
         look_again(array, patience.min(now + SECOND));
         return None;
     }
@@ -121,6 +122,13 @@ async fn start_if_ready(array: &Rc<Array>, turn: &Turn) -> Option<Rc<Run>> {
             array.trouble.replace(Some(Trouble::Refused(refusal.clone())));
         })
         .ok()
+}
+
+/// Whether a member could still appear. One that is here but stale catches up after the start.
+pub fn expects_more(survey: &Survey) -> bool {
+    let absent =
+        |member: &MemberStatus| member.slot.is_some() && member.state == MemberState::Missing;
+    !survey.complete && survey.status.base_bdevs_list.iter().any(absent)
 }
 
 /// After an engine has failed: tries again, less and less often, unless it takes an operator.

@@ -5,7 +5,7 @@ use csraid_engine::{
 };
 
 use super::array::{Array, Device, Trouble};
-use super::registry;
+use super::{assembly, registry};
 
 pub fn of(array: &Array) -> Status {
     let Some(run) = array.run() else { return waiting(array) };
@@ -67,20 +67,25 @@ fn show_outsider(status: &mut Status, device: &Device) {
 fn waiting(array: &Array) -> Status {
     let survey = array.survey(&Assembly::default());
     let obstacle = obstacle(array, survey.as_ref());
+    let is_short =
+        survey.as_ref().is_some_and(assembly::expects_more) && array.schedule.due.get().is_some();
     let mut status = survey.map_or_else(|| without_members(array), |survey| survey.status);
     let trouble = array.trouble.borrow().clone();
     let failed = array.volume.borrow().is_some() || matches!(trouble, Some(Trouble::Failed(_)));
     status.state = if failed { ArrayState::Failed } else { ArrayState::Assembling };
     status.reason = Some(match (trouble, obstacle) {
-        (Some(Trouble::Failed(failure)), Some(now)) => format!("{failure} Now: {now}"),
+        (Some(Trouble::Failed(failure)), Some(now)) => {
+            format!("{now} (it stopped because {failure})")
+        }
         (_, Some(obstacle)) => obstacle,
-        (Some(Trouble::Refused(why) | Trouble::Failed(why)), None) => why.message,
-        (None, None) if array.is_wanted() => format!(
+        (Some(Trouble::Refused(why)), None) => why.message,
+        (Some(Trouble::Failed(why)), None) if !is_short => why.message,
+        (_, None) if array.is_wanted() => format!(
             "it is waiting for its other members, and starts without them {} ms after the last \
              one appeared. bdev_csraid_assemble starts it now.",
             registry().settings().assemble_wait_ms
         ),
-        (None, None) => "auto_assemble is off. bdev_csraid_assemble starts it.".into(),
+        (_, None) => "auto_assemble is off. bdev_csraid_assemble starts it.".into(),
     });
     status
 }

@@ -20,7 +20,7 @@ use spdk::thread::Thread;
 use spdk::vbdev::Backend;
 
 use super::driver::{Driver, Part, Table};
-use super::{Csraid, config, log, registry, status};
+use super::{Csraid, config, log, registry, status, workers};
 
 /// Requests that one thread has in the engine at once. More wait in its channel.
 const PORT_DEPTH: usize = 256;
@@ -205,6 +205,7 @@ impl Backend for Volume {
     const PRODUCT: &CStr = c"csraid Volume";
 
     fn open_channel(self: &Arc<Self>) -> Option<Channel> {
+        workers::note_host();
         let local = Rc::new(Local {
             volume: self.clone(),
             version: Cell::new(0),

@@ -1,4 +1,8 @@
-//! The threads that drive lanes: one on each reactor, made when first needed, shared by all arrays.
+//! The threads that drive lanes: one for each reactor, made when first needed, shared by all arrays.
+//!
+//! A thread stays beside the app thread until a host opens a channel on its own reactor. That shows
+//! that the reactor polls: an application may block one that does no I/O, as bdevio does, and every
+//! write to a lane there would hang.
 
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
@@ -10,6 +14,7 @@ use spdk::task::{self, oneshot};
 use spdk::thread::{self, Thread};
 
 use super::driver::{Driver, Part, Table};
+use super::registry;
 
 impl Part for Lane {
     #[inline]
@@ -24,6 +29,15 @@ pub struct Workers {
     threads: RefCell<Vec<(u32, Thread)>>,
     /// Arrays take the cores in turn, so that those with few lanes do not all share the first.
     turn: Cell<usize>,
+    /// The cores on which a host has opened a channel.
+    proven: RefCell<Vec<u32>>,
+}
+
+/// A host is opening a channel on this thread.
+pub fn note_host() {
+    if let Some(core) = thread::current_core() {
+        Thread::app().send(move || registry().workers.prove(core));
+    }
 }
 
 impl Workers {
@@ -39,11 +53,23 @@ impl Workers {
         if let Some(&(_, thread)) = threads.iter().find(|(known, _)| *known == core) {
             return Ok(thread);
         }
-        let Some(thread) = Thread::create(&format!("csraid_{core}"), core) else {
+        let place = thread::current_core().filter(|_| !self.proven.borrow().contains(&core));
+        let Some(thread) = Thread::create(&format!("csraid_{core}"), place.unwrap_or(core)) else {
             refuse!(Failed, "SPDK could not make a thread on core {core}. Give it more memory.");
         };
         threads.push((core, thread));
         Ok(thread)
+    }
+
+    fn prove(&self, core: u32) {
+        if !self.proven.borrow().contains(&core) {
+            self.proven.borrow_mut().push(core);
+            let threads = self.threads.borrow();
+            threads
+                .iter()
+                .filter(|(own, _)| *own == core)
+                .for_each(|(_, thread)| thread.move_to(core));
+        }
     }
 
     pub fn exit(&self) {
