@@ -5,6 +5,7 @@ import json
 import os
 import platform
 import re
+import signal
 import subprocess
 import sys
 import time
@@ -135,6 +136,8 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    # Unwinding ends the SPDK processes and removes the members' files.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         main()
     except BenchError as error:

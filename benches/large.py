@@ -15,7 +15,7 @@ _GOAL = Goal("<", 2)
 
 def _members(tebibytes: int) -> Members:
     """With room for the metadata, so that the array is no smaller than its name."""
-    return Members("aio", size=tebibytes * (TIB // 4 + GIB), sparse=True)
+    return Members("aio", size=tebibytes * (TIB // 4 + 4 * GIB), sparse=True)
 
 
 def _timed_start(stand: Stand) -> float:
