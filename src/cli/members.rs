@@ -76,7 +76,13 @@ pub fn add(args: &Add) -> Result<()> {
     };
     let old = before.base_bdevs_list.iter().find(|old| slot.is_some() && old.slot == slot);
     let list = if slot.is_some() { "members" } else { "spares" };
-    Edit::new(&client, &before, &after)?.add(&new, list, old.map(|old| old.name.as_str()));
+    // The status says raid1 only once the second copy is complete.
+    let level = if slot.is_some() && before.raid_level == Level::Single {
+        Level::Raid1
+    } else {
+        after.raid_level
+    };
+    Edit::new(&client, &before, level)?.add(&new, list, old.map(|old| old.name.as_str()));
     if slot.is_some() && is_running(&after) {
         follow(&client, name, &bdev, args.new.wait)?;
     }
@@ -93,7 +99,7 @@ pub fn replace(args: &Replace) -> Result<()> {
     client.order("bdev_csraid_replace_base_bdev", params)?;
     new.keep();
     show(format_args!("{} is replacing {old} in {name}.", new.bdev));
-    let edit = Edit::new(&client, &before, &before)?;
+    let edit = Edit::new(&client, &before, before.raid_level)?;
     if !args.new.wait {
         // Should the target restart halfway, it needs both.
         edit.add(&new, "spares", None);
@@ -115,7 +121,7 @@ pub fn remove(args: &Remove) -> Result<()> {
     client.order("bdev_csraid_remove_base_bdev", json!({"name": name, "base_bdev": old}))?;
     let after = client.array(name)?;
     show(format_args!("{old} has left {name}, which is {}.", words::variant(after.state)));
-    let edit = Edit::new(&client, &before, &after)?;
+    let edit = Edit::new(&client, &before, after.raid_level)?;
     let keeps_slot = member(&before, &old).is_some_and(|member| member.slot.is_some())
         && matches!(before.raid_level, Level::Raid5 | Level::Raid6);
     if keeps_slot && after.rebuild.is_none() {
@@ -182,12 +188,11 @@ struct Edit {
 }
 
 impl Edit {
-    fn new(client: &Client, before: &Status, after: &Status) -> Result<Self> {
-        let changed = before.raid_level != after.raid_level;
-        let level = if changed {
-            format!(", and set `level: {}`", after.raid_level)
-        } else {
+    fn new(client: &Client, before: &Status, level: Level) -> Result<Self> {
+        let level = if before.raid_level == level {
             String::new()
+        } else {
+            format!(", and set `level: {level}`")
         };
         Ok(Self { report: newcomer::report(client)?, level })
     }

@@ -3,7 +3,7 @@
 use std::net::TcpStream;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde_json::Value;
 
 use super::client::Client;
@@ -74,7 +74,10 @@ pub fn load_keys(client: &Client, member: &Member) -> Result<()> {
     for call in plan::keys([&remote.keys]) {
         let loaded: Vec<Value> = client.ask("keyring_get_keys", Value::Null)?;
         if !loaded.iter().any(|key| key["name"] == call.params["name"]) {
-            client.make(&call)?;
+            let path = &call.params["path"];
+            client.make(&call).with_context(|| {
+                format!("the key {path} must be of mode 600, and the target's user's")
+            })?;
         }
     }
     Ok(())

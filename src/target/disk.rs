@@ -9,7 +9,7 @@ use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
@@ -156,27 +156,33 @@ impl Disk {
     }
 }
 
-/// Files and folders made for members. Unless they are kept, dropping this removes them.
+/// Files and folders that were made. Unless they are kept, dropping this removes them.
 #[derive(Debug, Default)]
 pub struct Made {
     paths: Vec<PathBuf>,
 }
 
 impl Made {
+    /// Makes the folders above `path` that are missing, for their owner alone. Returns how many.
+    pub fn folders_for(&mut self, path: &Path) -> io::Result<usize> {
+        let missing: Vec<_> = path.ancestors().skip(1).take_while(|up| !up.exists()).collect();
+        for folder in missing.iter().rev() {
+            fs::DirBuilder::new().mode(0o700).create(folder)?;
+            self.paths.push(folder.into());
+        }
+        Ok(missing.len())
+    }
+
     /// Makes a sparse file that only its owner can open.
     pub fn file(&mut self, path: &Path, bytes: u64) -> anyhow::Result<()> {
         let mut make = || {
-            let folders: Vec<_> = path.ancestors().skip(1).take_while(|up| !up.exists()).collect();
-            for folder in folders.iter().rev() {
-                fs::create_dir(folder)?;
-                self.paths.push(folder.into());
-            }
+            let folders = self.folders_for(path)?;
             let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
             self.paths.push(path.into());
             file.set_len(bytes)?;
             file.sync_all()?;
             // A power cut must not take the name of a file that holds completed writes.
-            let mut changed = path.ancestors().skip(1).take(folders.len() + 1);
+            let mut changed = path.ancestors().skip(1).take(folders + 1);
             changed.try_for_each(|folder| File::open(folder)?.sync_all())
         };
         make()

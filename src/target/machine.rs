@@ -107,6 +107,10 @@ pub fn check_keys(keys: &Keys) -> Result<()> {
         if !secret.starts_with(prefix.as_bytes()) || !secret.trim_ascii_end().ends_with(b":") {
             bail!("{shown} does not hold a key like {prefix}01:...:; make one with `nvme {tool}`");
         }
+        let length = secret.trim_ascii_end().len();
+        if key == "tls_key" && length != secret.len() {
+            bail!("SPDK takes no line end after a TLS key; run: truncate -s {length} {shown}");
+        }
     }
     Ok(())
 }

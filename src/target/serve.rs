@@ -31,7 +31,7 @@ pub fn serve(file: &Path, config: &Config) -> Result<()> {
     enrol(file, config)?;
     config.exports().try_for_each(machine::check_port)?;
     socket::check(&socket)?;
-    socket::prepare(&socket)?;
+    let mut socket_folder = socket::prepare(&socket)?;
 
     let settings = app::Settings {
         socket: &socket,
@@ -48,6 +48,7 @@ pub fn serve(file: &Path, config: &Config) -> Result<()> {
         supervisor.run();
         Ok(())
     })?;
+    socket_folder.keep();
     say("stopped");
     Ok(())
 }

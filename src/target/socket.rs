@@ -1,13 +1,14 @@
 //! Where the RPC socket is. Whoever can open it controls the arrays, so it is its owner's alone.
 
 use std::env;
-use std::fs::{self, DirBuilder};
-use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt};
+use std::fs;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 
+use super::disk::Made;
 use super::machine::user;
 
 const SYSTEM: &str = "/run/csraid/csraid.sock";
@@ -63,14 +64,16 @@ pub fn check(socket: &Path) -> Result<()> {
 }
 
 /// Makes the socket's folder, and makes sure that the socket can go in it.
-pub fn prepare(socket: &Path) -> Result<()> {
+pub fn prepare(socket: &Path) -> Result<Made> {
     let folder = socket.parent().unwrap_or(socket);
     let advice =
         || format!("cannot use {} for the socket; choose another with --socket", folder.display());
-    DirBuilder::new().recursive(true).mode(0o700).create(folder).with_context(advice)?;
+    let mut made = Made::default();
+    made.folders_for(socket).with_context(advice)?;
     // Anybody can make a folder under /tmp, and its owner could swap the socket for their own.
     if socket == in_tmp() && fs::symlink_metadata(folder)?.uid() != user() {
         bail!("{}: it belongs to another user", advice());
     }
-    super::machine::writable(folder).with_context(advice)
+    super::machine::writable(folder).with_context(advice)?;
+    Ok(made)
 }

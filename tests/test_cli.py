@@ -1,0 +1,196 @@
+"""Every csraid command, and the rpc.py plugin, against a real target."""
+
+import json
+import os
+import re
+import shlex
+
+from harness import CSRAID, MIB, REPO
+from harness.site import Site, files, noise
+
+DATA = noise(300)
+
+
+def test_status_and_scrub_through_damage(lab):
+    site = Site(lab)
+    site.serve()
+    site.write(DATA)
+    page = site.run("status")
+    assert "tank: online" in page and "the loss of 1 member" in page and "\x1b" not in page
+    assert "\x1b[32monline" in site.run("status", env={"CLICOLOR_FORCE": "1", "NO_COLOR": ""})
+    assert "this target has tank" in site.run("status", "pool", code=3)
+    assert "--jsn" in site.run("status", "--jsn", code=64)
+    watcher = lab.start(CSRAID, "status", "--watch", "--socket", site.target.socket)
+    watcher.wait_log("scrubbed +never")
+
+    site.damage(7)
+    assert "1 repaired, 0 past repair" in site.run("scrub", "tank", "--wait")
+    watcher.wait_log("has had 1 error, and 1 block repaired")
+    watcher.kill()
+    (array,) = json.loads(site.run("status", "--json"))
+    assert sum(member["repaired_blocks"] for member in array["base_bdevs_list"]) == 1
+    metrics = site.run("status", "--prometheus")
+    assert re.search(r'^csraid_member_checksum_errors_total\{array="tank".*\} 1$', metrics, re.M)
+
+    site.damage(9, slice(2))
+    assert "past repair" in site.run("scrub", "tank", "--wait", code=2)
+    assert "block 9 (bytes 36864-40959)" in site.run("status", code=2)
+    site.write(DATA)
+    site.run("status")
+
+
+def test_a_scrub_pauses_resumes_and_is_cancelled(lab):
+    site = Site(lab)
+    site.top["options"] = {"background_max_mb_per_sec": 1}
+    site.serve()
+    site.write(bytes(range(256)) * (MIB // 4))
+    site.run("scrub", "tank")
+    site.run("scrub", "tank", "--pause")
+    assert "The scrub is paused" in site.run("status")
+    waiter = lab.start(CSRAID, "scrub", "tank", "--wait", "--socket", site.target.socket)
+    waiter.wait_log(r"resumed.\nscrubbing \[[#-]+\] \d+%")
+    site.run("scrub", "tank", "--cancel")
+    assert waiter.wait() == 1 and "cancelled" in waiter.log
+
+
+def test_replace_remove_add_and_grow(lab):
+    site = Site(lab)
+    site.serve()
+    site.write(DATA)
+    lab.run("mkfs.ext4", "-q", lab.file("data/it's used.img", 128 * MIB))
+    assert "ext4" in site.run("replace", "tank", "a.img", "data/it's used.img", code=1)
+    assert "add --size" in site.run("add", "tank", "data/typo.img", code=1)
+    assert "has no member" in site.run("remove", "tank", "z.img", code=1)
+    site.run("add", "tank", "data/sub/x.img", "--size", "64M", "--replica", code=1)
+    assert len(site.target.rpc("bdev_get_bdevs")) == 4 and not (site.data / "sub").exists()
+
+    said = site.run("replace", "tank", "data/a.img", "data/it's used.img", "--force", "--wait")
+    assert f"in place of the entry for {site.data}/a.img" in said
+    assert f"""- {{ file: "{site.data}/it's used.img" }}""" in said
+    lab.csraid("wipe", "--yes", "data/a.img")
+
+    # The command that status prints runs as it stands.
+    assert "degraded" in site.run("remove", "tank", "it's used.img")
+    command = re.search(r"^ +(csraid add .*)", site.run("status", code=1), re.M)[1]
+    lab.csraid(*shlex.split(command)[1:])
+    site.run("status")
+
+    before = site.target.array("tank")["num_blocks"]
+    site.run("grow", "tank", code=1)
+    for name in "b.img", "c.img":
+        os.truncate(site.data / name, 128 * MIB)
+    assert "has grown" in site.run("grow", "tank")
+    with site.export.connect() as host:
+        assert host.blocks > before * 3 // 2
+        host.write(host.blocks - 1, noise(1))
+    assert site.holds(DATA)
+
+
+def test_a_mirror_from_single_to_split_and_back(lab):
+    site = Site(lab, level="single", members=files("a"))
+    site.serve()
+    site.write(DATA)
+    said = site.run("add", "tank", "data/b.img", "--size", "64M", "--replica", "--wait")
+    assert "set `level: raid1`" in said
+    site.array.update(level="raid1", members=files("a", "b"))
+
+    for seed, (kept, away) in enumerate(["ab", "ba"]):
+        site.target.stop()
+        (site.data / f"{away}.img").rename(lab.dir / "away")
+        target = site.serve()
+        assert "not running" in target.log and "nvme connect" not in target.log
+        assert "csraid assemble tank" in site.run("status", code=2)
+        assert "Risk:" in site.run("assemble", "tank")
+        target.wait_log("nvme connect")
+        assert site.holds(DATA) and site.members()[f"{kept}.img"] == "online"
+        site.write(noise(1, seed), 500)
+        target.stop()
+        (lab.dir / "away").rename(site.data / f"{away}.img")
+
+    assert "diverged" in lab.csraid("examine", "data/a.img", "data/b.img").stdout
+    before = site.snapshot()
+    target = site.serve()
+    assert "--prefer b.img" in site.run("status", code=2)
+    site.run("assemble", "tank", code=1)
+    assert "read-only" in site.run("assemble", "tank", "--prefer", "data/b.img", "--read-only")
+    target.wait_log("nvme connect")
+    assert site.holds(noise(1, 1), 500)
+    site.run("stop", "tank")
+    assert "csraid assemble tank" in site.run("status", code=2) and site.snapshot() == before
+
+    site.run("assemble", "tank", "--prefer", "a.img")
+    assert "csraid add tank b.img --force" in site.run("status", code=1)
+    site.run("add", "tank", "b.img", "--force", "--wait")
+    assert "set `level: single`" in site.run("remove", "tank", "a.img")
+    target.wait_for(lambda: target.rpc("nvmf_get_subsystems")[-1]["namespaces"], "the export")
+    assert site.holds(noise(1, 0), 500)
+
+
+def test_examine_and_wipe(lab):
+    site = Site(lab)
+    site.serve().stop()
+    members = [f"data/{name}.img" for name in "abc"]
+    before = site.snapshot()
+
+    def examine(*devices):
+        return json.loads(lab.csraid("examine", "--json", *devices).stdout)
+
+    whole = examine(*members)
+    assert [(d["slot"], d["clean"]) for d in whole["devices"]] == [(n, True) for n in range(3)]
+    assert [(a["starts"], a["complete"]) for a in whole["arrays"]] == [("unasked", True)]
+    assert "start the array, degraded" in lab.csraid("examine", *members[:2]).stdout
+    lone = lab.csraid("examine", "data/typo.img", members[1], check=False)
+    assert lone.returncode == 1 and "does not exist" in lone.stderr
+    assert "would not start" in lone.stdout
+
+    for answer, devices in ("", members), ("no\n", members), ("yes\n", [*members, "data/typo.img"]):
+        declined = lab.csraid("wipe", *devices, input=answer, check=False)
+        assert declined.returncode == 1 and "nothing was erased" in declined.stderr
+    assert site.snapshot() == before
+    assert 'the array "tank"' in lab.csraid("wipe", members[0], input="yes\n").stdout
+    assert [d["contents"] for d in examine(*members)["devices"]] == ["blank", "member", "member"]
+
+
+def test_manual_pages_and_completions(lab):
+    lab.csraid("generate", "out")
+    assert "prometheus" in (lab.dir / "out/man/csraid-status.1").read_text()
+    for name in "csraid.bash", "_csraid", "csraid.fish":
+        assert "replica" in (lab.dir / "out/completions" / name).read_text()
+
+
+def test_the_plugin_covers_every_rpc(lab):
+    site = Site(lab)
+    target = site.serve()
+    for path in lab.members(5):
+        target.aio(path)
+    spare = {"name": "x", "source": {"device": {"path": str(lab.file("x"))}}}
+    script = f"""
+        bdev_csraid_set_options --checksum-cache-mb 2 --no-auto-assemble --stable-buffers
+        bdev_csraid_get_options
+        bdev_csraid_probe m0
+        bdev_csraid_create -n pool -b 'm0 m1 m2' -r raid5 -z 16 -j full --lanes 1
+        bdev_csraid_locate pool 0
+        bdev_csraid_delete pool
+        bdev_csraid_assemble pool
+        bdev_csraid_scrub pool --action start
+        bdev_csraid_add_base_bdev pool m3 --role spare
+        bdev_csraid_remove_base_bdev pool m3
+        bdev_csraid_replace_base_bdev pool m0 m4
+        bdev_csraid_get_bdevs -n pool
+        csraid_target_hold_member pool '{json.dumps(spare)}'
+        csraid_target_release_member x --forget
+        csraid_target_get_info
+        bdev_aio_rescan a.img
+        bdev_aio_rescan b.img
+        bdev_aio_rescan c.img
+        bdev_csraid_grow tank
+    """
+    for name in "abc":
+        os.truncate(site.data / f"{name}.img", 128 * MIB)
+    ours = {method for method in target.rpc("rpc_get_methods") if "csraid" in method}
+    assert ours == set(re.findall(r"\w*csraid\w+", script))
+    env = {"PYTHONPATH": REPO / "python", "PYTHONDONTWRITEBYTECODE": "1"}
+    printed = lab.rpc_py(target, "--plugin", "csraid_rpc", input=script, env=env).stdout
+    for said in '"stable_buffers": true', '"blank"', '"strip_size_kb": 16', '"offset"', "site.yaml":
+        assert said in printed
+    target.wait_array("pool", lambda pool: pool["base_bdevs_list"][0]["name"] == "m4")
