@@ -47,7 +47,7 @@ impl Part {
 
     fn description(&self) -> String {
         match &self.contents {
-            Contents::Blank => "nothing".into(),
+            Contents::Blank => "no array, partition table or known file system".into(),
             Contents::Member(label) => format!("a member of the array \"{}\"", label.array_name()),
             Contents::Other(what) | Contents::Unsupported(what) => what.clone(),
             Contents::Unreadable => "sectors that cannot be read".into(),
