@@ -63,23 +63,19 @@ impl Roster {
         self.having(standing).filter_map(|it| it.record.slot).fold(0, |set, slot| set | slot.bit())
     }
 
-    /// Forgets the members that once filled `slot`, but for `keep`.
-    pub fn forget_departed(&mut self, slot: Option<Slot>, keep: uuid::Uuid) {
-        self.members.retain(|Member { record, .. }| {
-            record.slot != slot || !record.standing.is_out() || record.uuid == keep
-        });
-    }
-
-    /// Takes a member out. Only one that leaves a slot empty is remembered.
+    /// Takes a member out. An empty slot remembers one member: the last that was up to date in
+    /// it, which has least to catch up on, or else the last that was being built.
     pub fn retire(&mut self, index: usize, why: Standing) {
-        let member = &mut self.members[index];
-        let (slot, uuid) = (member.record.slot, member.record.uuid);
+        let mut member = self.members.remove(index);
+        let (slot, was_in_sync) = (member.record.slot, member.is(Standing::InSync));
         (member.record.standing, member.device) = (why, None);
+        let departed = |it: &Member| it.record.slot == slot && it.record.standing.is_out();
         let empty = self.slots & !self.slots_having(Standing::InSync);
-        if slot.is_some_and(|slot| empty & slot.bit() != 0) {
-            self.forget_departed(slot, uuid);
-        } else {
-            self.members.remove(index);
+        if slot.is_some_and(|slot| empty & slot.bit() != 0)
+            && (was_in_sync || !self.members.iter().any(departed))
+        {
+            self.members.retain(|it| !departed(it));
+            self.members.push(member);
         }
     }
 }

@@ -123,6 +123,8 @@ impl State {
         scratch: &Pool,
     ) -> Answer {
         or_refuse!(self.check_joining(device, force));
+        // Until its drop is durable, a returning member may be the one that a restart relies on.
+        task.membership_recorded().await?;
         let (array, name) = (&self.array, &device.name);
         let (slot, standing) = match place {
             Place::Slot(slot) => (Some(slot), Standing::Building),
@@ -147,7 +149,9 @@ impl State {
                 record.standing,
                 Standing::Absent | Standing::TimedOut | Standing::Removed
             );
-            if trusted && label.superblock.was_in_sync() {
+            // A fork may number its checkpoints as the member's side did, so its roots say nothing.
+            let forked = self.superblock.borrow().forks.first() != label.superblock.forks.first();
+            if trusted && !forked && label.superblock.was_in_sync() {
                 member.since = self.last_checkpoints(task, device.id, scratch.get(1)).await?;
             }
         } else if let Some((label, Kinship::Former)) = kin.filter(|_| place == Place::Spare) {

@@ -150,7 +150,7 @@ impl Control {
             return Err(Refusal::new(RefusalKind::Damaged, message));
         }
         let random = Cell::new(environment.entropy);
-        if plan.forks {
+        if plan.forks || how.force {
             let fork = View { epoch: superblock.epoch() + 1, id: next_random(&random) };
             superblock.forks.insert(0, fork);
             superblock.forks.truncate(FORKS);

@@ -112,8 +112,8 @@ pub struct Superblock {
     pub revision: u64,
     /// The latest views, newest first. Never empty.
     pub history: Vec<View>,
-    /// The latest starts that left out enough members to run on their own, newest first. Each has
-    /// the first epoch that those members cannot have shared.
+    /// The latest starts that were forced or left out enough members to run on their own, newest
+    /// first. Each has the first epoch that those members cannot have shared.
     pub forks: Vec<View>,
     /// The latest view known to have reached every member. Nothing is served under a later one.
     pub settled: View,

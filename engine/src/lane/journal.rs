@@ -7,13 +7,15 @@
 use std::rc::Rc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
+use arrayvec::ArrayVec;
+
 use super::State;
 use crate::buffer::Pool;
 use crate::format::layout::Layout;
 use crate::format::record::{BLOCK_BYTES, Batch, BatchId};
 use crate::runtime::{Halt, Step, Task};
-use crate::units::{Devices, Slot, bits};
-use crate::{DeviceId, Op};
+use crate::units::{Devices, Slot};
+use crate::{DeviceId, MAX_MEMBERS, Op};
 
 /// Batches go to the same members for this many ring blocks, and then move on by one.
 const ROTATE_BLOCKS: u64 = 64;
@@ -152,17 +154,18 @@ impl State {
 
     /// Enough up-to-date members, and every one being built: it may soon be all that is left.
     fn record_devices(&self, sequence: u64) -> Devices {
-        let (array, layout) = (&self.array, self.layout());
-        let sources = array.sources();
-        let count = sources.count_ones() as usize;
+        // Each route is read once, so a member that is being promoted is seen one way or the other.
+        let route = |slot| self.array.route(Slot(slot as u8));
+        let routes: ArrayVec<_, MAX_MEMBERS> = (0..self.layout().width).map(route).collect();
+        let sources = routes.iter().filter_map(|route| route.source);
+        let count = sources.clone().count();
         let start = (sequence / ROTATE_BLOCKS) as usize + self.number;
-        let chosen = bits(sources)
+        let chosen = sources
             .cycle()
             .skip(start % count.max(1))
-            .take(count.min(layout.record_copies()));
-        let route = |slot| array.route(Slot(slot as u8));
-        let targets = (0..layout.width).map(|slot| route(slot).target);
-        chosen.map(|slot| route(slot).source).chain(targets).flatten().fold(0, |s, d| s | d.bit())
+            .take(count.min(self.layout().record_copies()));
+        let targets = routes.iter().filter_map(|route| route.target);
+        chosen.chain(targets).fold(0, |set, device| set | device.bit())
     }
 
     pub(super) fn show_journal(&self) {

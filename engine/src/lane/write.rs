@@ -16,11 +16,12 @@ use super::State;
 use super::admit::{Plan, Transaction};
 use super::journal::Ticket;
 use super::prepare::prepare;
+use crate::array::Mishap;
 use crate::buffer::Buf;
 use crate::format::node::Entry;
 use crate::format::record::{self, PayloadArea, Stage};
 use crate::runtime::{Halt, Step, Task};
-use crate::units::{Columns, Devices, bits, has};
+use crate::units::{Columns, Devices, Slots, bits, has};
 use crate::{Op, RequestError};
 
 /// The task that runs one of a lane's transactions, over and over.
@@ -191,6 +192,10 @@ async fn undo_if_untouched(
             return Ok(());
         }
     }
+    // A member that is being built took the new data, and its pass may be past this row.
+    txn.window.begin(lane, plan.frame, plan.change.row, 1, Mishap::BadBlock);
+    txn.window.heal(task, lane, Slots::MAX).await?;
+    task.flush(Step::Other, lane.array.writable()).await;
     txn.plans[index].undone = true;
     txn.entries[index * layout.row_entries..][..old.len()].copy_from_slice(&old);
     Ok(())

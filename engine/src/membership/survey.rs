@@ -60,8 +60,8 @@ pub fn plan<'a>(uuid: Uuid, candidates: &'a [Candidate], how: &Assembly) -> Opti
     let mut objections: Vec<_> =
         present.iter().map(|it| objection(*it, speaker.own, &present, preferred)).collect();
 
-    let recorded = superblock.in_sync().count();
     let up_to_date = count_in_sync(&superblock, &present, &objections);
+    let recorded = count_voters(&superblock, &present, up_to_date);
     let mut risks = Vec::new();
     if how.force {
         risks = take_stale(
@@ -103,7 +103,7 @@ pub fn plan<'a>(uuid: Uuid, candidates: &'a [Candidate], how: &Assembly) -> Opti
             RefusalKind::Damaged,
             format!(
                 "{:?} and {:?} are halves of {name:?} that were written apart, and neither is touched; \
-             assemble it with prefer set to the one whose data you want to keep",
+                 assemble it with prefer set to the one whose data you want to keep",
                 speaker.device.name, rival.device.name
             ),
         )
@@ -112,7 +112,7 @@ pub fn plan<'a>(uuid: Uuid, candidates: &'a [Candidate], how: &Assembly) -> Opti
             RefusalKind::Damaged,
             format!(
                 "{:?} and another device are copies of the same member of {name:?}; detach or wipe \
-             the copy, or assemble with prefer set to the original",
+                 the copy, or assemble with prefer set to the original",
                 twin.device.name
             ),
         )
@@ -123,7 +123,7 @@ pub fn plan<'a>(uuid: Uuid, candidates: &'a [Candidate], how: &Assembly) -> Opti
             RefusalKind::Incomplete,
             format!(
                 "{name:?} needs {} up-to-date members and has {usable}; not usable: {}; attach the \
-             missing members{or_force}",
+                 missing members{or_force}",
                 layout.data,
                 absent()
             ),
@@ -133,8 +133,8 @@ pub fn plan<'a>(uuid: Uuid, candidates: &'a [Candidate], how: &Assembly) -> Opti
             RefusalKind::Incomplete,
             format!(
                 "{name:?} has only {up_to_date} of the {recorded} members that it last ran with, and \
-             the others may hold newer data; not usable: {}; attach them, or assemble it to start \
-             without them",
+                 the others may hold newer data; not usable: {}; attach them, or assemble it to start \
+                 without them",
                 absent()
             ),
         )
@@ -256,6 +256,18 @@ fn objection(
     object(MemberState::Stale, stale)
 }
 
+/// The members that a majority is counted among. One that was being built has a vote if it is
+/// absent and could since have run without those that are here, as a finished replacement does.
+fn count_voters(array: &Superblock, present: &[Present], up_to_date: usize) -> usize {
+    let in_sync = array.in_sync().count();
+    let away = |record: &&MemberRecord| {
+        record.standing == Standing::Building
+            && !present.iter().any(|it| it.own.member == record.uuid)
+    };
+    let all = in_sync + array.members.iter().filter(away).count();
+    if all - up_to_date >= Layout::new(array.geometry).data { all } else { in_sync }
+}
+
 fn count_in_sync(
     array: &Superblock,
     present: &[Present],
@@ -265,7 +277,8 @@ fn count_in_sync(
     used.filter(|(it, _)| array.in_sync().any(|record| record.uuid == it.own.member)).count()
 }
 
-/// Puts up to `count` stale members back in their slots, the freshest first. Returns the risks.
+/// Puts up to `count` members that are stale or half built into empty slots, the freshest first
+/// and half-built ones last. Returns the risks.
 fn take_stale(
     array: &mut Superblock,
     present: &[Present],
@@ -273,18 +286,19 @@ fn take_stale(
     count: usize,
 ) -> Vec<String> {
     let mut order: Vec<_> = (0..present.len()).collect();
-    order.sort_by_key(|&index| std::cmp::Reverse(present[index].own.age()));
+    let worth = |own: &Superblock| (own.was_in_sync(), own.age());
+    order.sort_by_key(|&index| std::cmp::Reverse(worth(present[index].own)));
     let mut risks = Vec::new();
     for index in order {
         let Present { device, own } = present[index];
-        let Some(record) = own.record(own.member).filter(|_| own.was_in_sync()) else { continue };
+        let Some(record) = own.record(own.member).filter(|it| it.slot.is_some()) else { continue };
         let filled = present.iter().zip(&*objections).any(|(it, objection)| {
             objection.is_none()
                 && array.in_sync().any(|r| r.uuid == it.own.member && r.slot == record.slot)
         });
         if risks.len() == count
             || filled
-            || !matches!(objections[index], Some(Objection(MemberState::Stale, _)))
+            || !matches!(objections[index], None | Some(Objection(MemberState::Stale, _)))
         {
             continue;
         }

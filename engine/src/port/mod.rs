@@ -198,7 +198,8 @@ impl Port {
         piece.waiting += 1;
         let Piece { first, blocks, memory, .. } = *piece;
         let job = Job { kind, first, blocks, memory, inbox: self.inbox.clone(), tag: id };
-        if let Err(job) = self.array.posts[lane].mailbox.push(job) {
+        let mailbox = &self.array.posts[lane].mailbox;
+        if let Err(job) = if self.unsent.is_empty() { mailbox.push(job) } else { Err(job) } {
             self.unsent.push_back((lane, job));
         }
     }

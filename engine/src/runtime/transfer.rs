@@ -163,7 +163,8 @@ impl Task {
         Ok(kept)
     }
 
-    async fn membership_recorded(&self) -> Result<(), Halt> {
+    /// Waits until every change of membership so far is durable.
+    pub async fn membership_recorded(&self) -> Result<(), Halt> {
         let array = self.array();
         let changes = array.changes();
         self.until(|| array.recorded() >= changes || planted!(NoMembershipBarrier)).await
