@@ -19,6 +19,10 @@ macro_rules! reached {
     }};
 }
 
+// Cargo would hand the feature to a release build of the whole workspace, simulator and all.
+#[cfg(all(feature = "testing", not(debug_assertions)))]
+compile_error!("planted bugs stay out of release builds: build the simulator with --profile sim");
+
 #[cfg(feature = "testing")]
 pub use hooks::*;
 

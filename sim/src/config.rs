@@ -76,15 +76,20 @@ impl Config {
     /// For enumeration: as small as can be, since each crash state pays for a whole start.
     pub fn smallest(rng: &mut Rng, (level, journal): (Level, JournalMode)) -> Self {
         let mut config = Self::varied(rng, (level, journal));
-        config.members = config.members.min(*level.members().start() + 2);
+        // Each member more multiplies the sets that can be lost.
+        let extra = [0, 0, 1, 1, 1, 2][rng.usize(..if level == Level::Raid5 { 6 } else { 3 })];
+        config.members = (level.members().start() + extra).min(*level.members().end());
         config.strip_blocks = config.strip_blocks.min(2);
-        config.lanes = 1 + u32::from(rng.u32(..4) == 0);
+        config.lanes = 1 + u32::from(rng.u32(..5) == 0);
+        // A cramped journal and cache put a checkpoint into every write.
+        let cramped = rng.u32(..4) == 0;
+        config.options.checksum_cache_blocks = if cramped { 2 } else { 24 };
         config.rows = if config.members < 3 { 8 } else { rng.u64(2..=3) * 2 };
         let (transactions, transaction_rows) = (rng.u32(1..=2), rng.u32(1..=3));
         config.shape = Some(Shape {
             page_rows: [1, 2, 2, 4][rng.usize(..4)],
             fanout: 2,
-            ring_blocks: 4 * transactions,
+            ring_blocks: if cramped { 4 * transactions } else { 12 },
             transactions,
             transaction_rows,
             zone_bands: 1,
@@ -109,7 +114,7 @@ impl Config {
             shape: Some(Shape {
                 page_rows,
                 fanout,
-                ring_blocks: 4 * transactions + rng.u32(..8),
+                ring_blocks: 4 * transactions + [0, 1, 5, 40][rng.usize(..4)],
                 transactions,
                 transaction_rows: rng.u32(1..=6),
                 zone_bands: rng.u32(1..=fanout / band_pages),

@@ -1,7 +1,10 @@
 //! The process's allocator, with a gauge on it, so that fuzzing can hold the engine to a cap.
+//! A start makes hundreds of short-lived allocations, which is why it is not the system's.
 
-use std::alloc::{GlobalAlloc, Layout, System};
+use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
+
+use mimalloc::MiMalloc;
 
 /// Refused outright, which aborts: better that than the machine's memory.
 const ABSURD: usize = 4 << 30;
@@ -30,19 +33,23 @@ pub fn peak() -> usize {
     GAUGE.get().1 as usize
 }
 
-// SAFETY: every call goes to the system's allocator unchanged, or is refused with a null pointer.
+// SAFETY: every call goes to `MiMalloc` unchanged, or is refused with a null pointer.
 unsafe impl GlobalAlloc for Gauged {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         gauge(layout.size() as isize);
-        // SAFETY: the caller's promises are those that `System` needs.
-        if layout.size() < ABSURD { unsafe { System.alloc(layout) } } else { std::ptr::null_mut() }
+        // SAFETY: the caller's promises are those that `MiMalloc` needs.
+        if layout.size() < ABSURD {
+            unsafe { MiMalloc.alloc(layout) }
+        } else {
+            std::ptr::null_mut()
+        }
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         gauge(layout.size() as isize);
         if layout.size() < ABSURD {
             // SAFETY: as for `alloc`.
-            unsafe { System.alloc_zeroed(layout) }
+            unsafe { MiMalloc.alloc_zeroed(layout) }
         } else {
             std::ptr::null_mut()
         }
@@ -50,7 +57,7 @@ unsafe impl GlobalAlloc for Gauged {
 
     unsafe fn dealloc(&self, memory: *mut u8, layout: Layout) {
         gauge(-(layout.size() as isize));
-        // SAFETY: `memory` came from `System`, with this layout.
-        unsafe { System.dealloc(memory, layout) }
+        // SAFETY: `memory` came from `MiMalloc`, with this layout.
+        unsafe { MiMalloc.dealloc(memory, layout) }
     }
 }

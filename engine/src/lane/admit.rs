@@ -99,6 +99,8 @@ pub struct Plan {
     pub partials: [Buf; 2],
     /// A member refused the write, and the row stays as it was.
     pub undone: bool,
+    /// A rebuild could not fill it. It ends with every block either on the new members or lost.
+    pub mended: bool,
 }
 
 impl Plan {
@@ -327,6 +329,7 @@ impl State {
                 method: Method::Reconstruct,
                 partials: [Buf::NONE; 2],
                 undone: false,
+                mended: false,
             });
         }
         let plan = &mut transaction.plans[index];
@@ -337,7 +340,7 @@ impl State {
         match kind {
             JobKind::Write => plan.written |= columns,
             JobKind::Unmap => plan.discarded |= columns,
-            JobKind::Mend => plan.method = Method::Careful,
+            JobKind::Mend => (plan.method, plan.mended) = (Method::Careful, true),
             _ => {}
         }
         transaction.promised += count;

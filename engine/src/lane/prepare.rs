@@ -10,7 +10,7 @@ use crate::buffer::{self, Buf, MAX_TERMS, Terms};
 use crate::format::layout::Layout;
 use crate::format::node::Entry;
 use crate::runtime::{Halt, Task};
-use crate::units::{Columns, bits, has};
+use crate::units::{Columns, Slots, bits, has};
 use crate::{JournalMode, Op, Severity};
 
 impl Plan {
@@ -199,10 +199,10 @@ async fn repair(
     let (plan, window) = (&mut txn.plans[index], &mut txn.window);
     reached!(WriteMetBadBlock);
     window.begin(lane, plan.frame, plan.change.row, 1, Mishap::BadBlock);
-    window.heal(task, lane, 0).await?;
+    window.heal(task, lane, if plan.mended { Slots::MAX } else { 0 }).await?;
     let good = window.good(0);
     // Mending is for when the old parity is of no use to a new member.
-    let usable = if plan.change.changed == 0 { layout.data_columns() } else { Columns::MAX };
+    let usable = if plan.mended { layout.data_columns() } else { Columns::MAX };
     let method = plan.cheapest(layout, good & usable);
     plan.method = method.unwrap_or(Method::Reconstruct);
     if method.is_none() {

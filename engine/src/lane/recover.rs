@@ -18,7 +18,7 @@ use crate::checksums::Frame;
 use crate::format::node::Entry;
 use crate::format::record::{self, Item, Payload, PayloadArea, RowChange, Stage};
 use crate::runtime::{Halt, Step, Task};
-use crate::units::{MemberBlock, Page, Row, bits, has};
+use crate::units::{MemberBlock, Page, Row, has};
 use crate::{Block, BlockRange, DeviceId, Op, RecoveryReport};
 
 /// Pages that a start reads in order to list their lost blocks.
@@ -30,6 +30,8 @@ struct Recovery<'a> {
     pool: &'a Pool,
     frames: BTreeMap<Page, Frame>,
     report: RecoveryReport,
+    /// The blocks that a recovery left torn or lost, and that nothing has changed since.
+    damaged: BTreeMap<u64, Entry>,
 }
 
 /// A block for one column of a row, bound for `at`.
@@ -62,7 +64,8 @@ pub(super) async fn run(
         interrupted_transactions: found.interrupted.len() as u64,
         ..RecoveryReport::default()
     };
-    let mut recovery = Recovery { task, lane, pool, frames: BTreeMap::new(), report };
+    let mut recovery =
+        Recovery { task, lane, pool, frames: BTreeMap::new(), report, damaged: BTreeMap::new() };
     recovery.load_pages(&found.pages).await?;
     found.commits.iter().for_each(|commit| recovery.apply(commit));
     if !planted!(NoPayloadReplay) {
@@ -74,7 +77,16 @@ pub(super) async fn run(
     recovery.frames.values().for_each(|&frame| lane.unpin(frame));
     list_lost_blocks(task, lane).await?;
     lane.checkpoints.last_write.set(lane.runtime.now());
-    Ok(recovery.report)
+    let mut report = recovery.report;
+    for (first_block, entry) in recovery.damaged {
+        let (count, ranges) = match entry {
+            Entry::LOST => (&mut report.lost_blocks, &mut report.lost_ranges),
+            _ => (&mut report.torn_blocks, &mut report.torn_ranges),
+        };
+        *count += 1;
+        ranges.push(BlockRange { first_block, blocks: 1 });
+    }
+    Ok(report)
 }
 
 async fn list_lost_blocks(task: &Task, lane: &State) -> Result<(), Halt> {
@@ -123,17 +135,14 @@ impl Recovery<'_> {
             self.lane.publish(self.frames[&layout.page_of(change.row).0], change.row, 0, entries);
             // In recovery's own commits, `changed` names the damage. So it is reported even if
             // the start that found it was cut.
-            for column in bits(change.changed).filter(|_| commit.area == layout.transactions()) {
-                let report = &mut self.report;
-                let (count, ranges) = match entries[column] {
-                    Entry::LOST => (&mut report.lost_blocks, &mut report.lost_ranges),
-                    _ => (&mut report.torn_blocks, &mut report.torn_ranges),
-                };
-                *count += 1;
-                ranges.push(BlockRange {
-                    first_block: layout.host_block(change.row, column).0,
-                    blocks: 1,
-                });
+            for (column, &entry) in entries.iter().enumerate().take(layout.data) {
+                let (block, named) =
+                    (layout.host_block(change.row, column).0, has(change.changed, column));
+                if named && commit.area == layout.transactions() {
+                    self.damaged.insert(block, entry);
+                } else if named || self.damaged.get(&block) != Some(&entry) {
+                    self.damaged.remove(&block);
+                }
             }
         }
     }

@@ -339,16 +339,13 @@ impl Worker {
         build: Slots,
     ) -> Result<(), Halt> {
         let began = self.wait_for_turn().await?;
-        let mut unbuilt = self.heal(frame, first, count, build).await?;
+        let unbuilt = self.heal(frame, first, count, build).await?;
         self.end_turn(began);
         // A row that cannot be rebuilt gets new parity without its lost blocks. If the fault
-        // passes meanwhile, nothing is lost, and the next try fills the row.
-        while let Some(row) = unbuilt.pop() {
+        // passes meanwhile, nothing is lost, and the mending fills the row.
+        for row in unbuilt {
             reached!(RebuildMarkedLost);
             self.mend(row).await?;
-            if !self.heal(frame, row, 1, build).await?.is_empty() {
-                self.mend(row).await?;
-            }
         }
         Ok(())
     }

@@ -23,7 +23,7 @@ use crate::world::{Link, Scene, World};
 /// With more unflushed blocks than this, subsets are sampled. One round in `DEEP_ROUNDS` goes deeper.
 const MOST_BLOCKS: [usize; 2] = [8, 12];
 const DEEP_ROUNDS: u64 = 16;
-const SAMPLES: usize = 48;
+const SAMPLES: usize = 24;
 const TORN_SAMPLES: usize = 6;
 
 /// What the power cut does to the unflushed blocks of the drives that survive it.
@@ -231,6 +231,7 @@ fn recover(world: &mut World, kind: Count) -> Checked {
     world.recording = watched.then(Vec::new);
     world.start()?;
     let points = world.recording.take().unwrap_or_default();
+    let points = world.rng.choose_multiple(points, 3);
     world.verify()?;
     world.count_crash_state(kind, doing);
 

@@ -40,7 +40,8 @@ fn granted(outcome: Outcome) -> Checked {
 fn settle_in(world: &mut World) -> Checked {
     granted(world.create(false))?;
     world.fill()?;
-    let more = world.rng.u32(..4);
+    world.run_for(10_000_000)?;
+    let more = world.rng.u32(..2);
     world.traffic(more)?;
     world.drain()
 }

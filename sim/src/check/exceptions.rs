@@ -4,8 +4,9 @@
 use csraid_engine::{BlockRange, JournalMode, RecoveryReport, Status};
 
 use crate::check::budget::{Damage, Slots};
+use crate::media::Flaw;
 use crate::report::{Checked, Count, count, require, violation};
-use crate::world::Scene;
+use crate::world::{Drive, Scene};
 
 fn blocks_of(ranges: &[BlockRange]) -> impl Iterator<Item = u64> {
     ranges.iter().flat_map(|range| range.first_block..range.first_block + range.blocks)
@@ -70,7 +71,11 @@ impl Scene {
             // Nothing tells a torn block from one that went bad in flight: both are kept as found.
             let row = self.layout().place(block).1;
             let spoilt = before.drives.iter().filter(|drive| drive.disk.flawed().any(|b| b == row));
-            self.oracle.declare_torn(block, spoilt.map(|drive| drive.disk.get(row).data).collect());
+            let found = spoilt.flat_map(|Drive { disk, .. }| match disk.get(row).flaw {
+                Some(Flaw::Misread(other)) => vec![disk.get(row).data, disk.get(other).data],
+                _ => vec![disk.get(row).data],
+            });
+            self.oracle.declare_torn(block, found.collect());
             count(Count::ListedTorn);
         }
         for block in lost {

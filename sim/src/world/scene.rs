@@ -1,6 +1,7 @@
 //! Everything that outlasts a crash: the drives, the oracle, and the truth about faults.
 //! A clone of a scene is a crash point.
 
+use std::cell::RefCell;
 use std::rc::Rc;
 
 use csraid_engine::{
@@ -11,9 +12,9 @@ use fastrand::Rng;
 
 use super::Circumstances;
 use crate::Config;
-use crate::check::layout::{Layout, Region};
+use crate::check::layout::{Layout, Region, superblock_places};
 use crate::check::oracle::{Oracle, Tick};
-use crate::media::{Background, Disk, Flaw};
+use crate::media::{Background, Disk, Flaw, Shared};
 use crate::report::{Checked, require, trace};
 
 /// How a drive answers.
@@ -47,7 +48,12 @@ pub struct Drive {
     pub(crate) enlisted: bool,
     /// The drive that this one is being built beside.
     pub(crate) replaces: Option<usize>,
+    /// Shared between clones, since most crash states of a history have the same superblocks.
+    identified: Rc<RefCell<Option<Identified>>>,
 }
+
+/// A member's size and superblocks, and what the engine made of them.
+struct Identified(u64, [Shared; 4], Contents);
 
 #[derive(Clone)]
 pub struct Scene {
@@ -63,6 +69,45 @@ pub struct Scene {
     /// Metadata has been damaged past the budget: from here on only promise 1 holds.
     pub wrecked: bool,
     pub(crate) doing: Circumstances,
+}
+
+impl Drive {
+    /// Reads what the engine wants to see of the drive, and has the engine say what it is.
+    fn identify(&self) -> Contents {
+        let disk = &self.disk;
+        let labels = superblock_places(disk).map(|at| disk.get(at));
+        let plain = labels.iter().all(|label| label.flaw.is_none());
+        let labels = labels.map(|label| label.data);
+        if let Some(Identified(blocks, seen, contents)) = &*self.identified.borrow()
+            && plain
+            && *blocks == disk.blocks
+            && seen.iter().zip(&labels).all(|(a, b)| Rc::ptr_eq(a, b))
+        {
+            return contents.clone();
+        }
+        let read = |(offset, length): (u64, usize)| {
+            let mut bytes = Vec::with_capacity(length);
+            for block in (offset / BLOCK_SIZE as u64..).take(length.div_ceil(BLOCK_SIZE)) {
+                let stored = disk.get(block);
+                let data = match stored.flaw {
+                    Some(Flaw::Unreadable) => return None,
+                    Some(Flaw::Misread(other)) => disk.get(other).data,
+                    _ => stored.data,
+                };
+                bytes.extend_from_slice(&data.bytes);
+            }
+            Some(bytes)
+        };
+        // Only foreign formats lie in the long range, so a member is spared that read.
+        let ranges = probe_ranges(disk.bytes());
+        let short = |&range: &(u64, usize)| if range.1 > BLOCK_SIZE { None } else { read(range) };
+        let contents = identify(disk.bytes(), &ranges.iter().map(short).collect::<Vec<_>>());
+        if !matches!(contents, Contents::Member(_)) {
+            return identify(disk.bytes(), &ranges.into_iter().map(read).collect::<Vec<_>>());
+        }
+        self.identified.replace(plain.then(|| Identified(disk.blocks, labels, contents.clone())));
+        contents
+    }
 }
 
 impl Scene {
@@ -121,6 +166,7 @@ impl Scene {
             blamed: false,
             enlisted: false,
             replaces: None,
+            identified: Rc::default(),
         });
         number
     }
@@ -134,32 +180,14 @@ impl Scene {
         (0..self.drives.len()).filter(|&drive| self.drives[drive].trusted.is_some())
     }
 
-    /// Reads what the engine wants to see of a drive, and has the engine identify it.
     pub fn candidate(&self, drive: usize, id: DeviceId) -> Candidate {
-        let Drive { name, disk, .. } = &self.drives[drive];
-        let read = |(offset, length): (u64, usize)| {
-            let mut bytes = Vec::with_capacity(length);
-            for block in (offset / BLOCK_SIZE as u64..).take(length.div_ceil(BLOCK_SIZE)) {
-                let stored = disk.get(block);
-                bytes.extend_from_slice(
-                    &match stored.flaw {
-                        Some(Flaw::Unreadable) => return None,
-                        Some(Flaw::Misread(other)) => disk.get(other).data,
-                        _ => stored.data,
-                    }
-                    .bytes,
-                );
-            }
-            Some(bytes)
-        };
-        // Only foreign formats lie in the long range, so a member is spared that read.
-        let ranges = probe_ranges(disk.bytes());
-        let short = |&range: &(u64, usize)| if range.1 > BLOCK_SIZE { None } else { read(range) };
-        let mut contents = identify(disk.bytes(), &ranges.iter().map(short).collect::<Vec<_>>());
-        if !matches!(contents, Contents::Member(_)) {
-            contents = identify(disk.bytes(), &ranges.into_iter().map(read).collect::<Vec<_>>());
+        let drive = &self.drives[drive];
+        Candidate {
+            id,
+            name: drive.name.to_string(),
+            bytes: drive.disk.bytes(),
+            contents: drive.identify(),
         }
-        Candidate { id, name: name.to_string(), bytes: disk.bytes(), contents }
     }
 
     /// Stops counting on a drive, because it has been harmed or told to leave.

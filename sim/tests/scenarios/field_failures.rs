@@ -142,10 +142,8 @@ fn a_rebuild_resumes_after_a_crash_and_the_half_built_member_is_not_trusted() {
         world.start()?;
         assert_eq!(world.member_state(new), Some(MemberState::Rebuilding));
         world.run_for(100_000)?;
-        assert!(
-            world.status().rebuild.is_none_or(|resumed| 4 * resumed.done > resumed.total),
-            "it began again"
-        );
+        let resumed = world.status().rebuild;
+        assert!(resumed.is_none_or(|so_far| 4 * so_far.done > so_far.total), "{resumed:?}");
         world.await_rebuild()?;
         pull(world, 0)?;
         assert_intact(world)
@@ -321,6 +319,7 @@ fn what_a_scrub_repairs_is_counted_across_restarts() {
         world.rot(drive, at);
         world.make_unreadable(drive, at + 1);
         world.scrub()?;
+        world.run_for(100_000)?;
         for _ in 0..2 {
             let expected = ErrorCounts {
                 checksum_errors: 1,
