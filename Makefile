@@ -1,6 +1,7 @@
 # Every target sets up what it needs: Debian packages, SPDK (once a machine) and Python tools.
 .PHONY: bench build setup run test test-unit test-real lint clean
 .PHONY: demo deb test-install test-vm test-vm-short
+.PHONY: compiler test-sim soak soak-sim
 .NOTPARALLEL:
 
 PYTHON = $$(scripts/python-tools)/python
@@ -8,18 +9,35 @@ PYTHON = $$(scripts/python-tools)/python
 build: setup
 	cargo build --locked --release
 
-setup:
+compiler:
 	@command -v cargo >/dev/null || { echo "csraid: install Rust 1.89 or later first" >&2; exit 1; }
-	@scripts/need-packages build-essential pkg-config clang libclang-dev
+	@scripts/need-packages build-essential
+
+setup: compiler
+	@scripts/need-packages pkg-config clang libclang-dev
 	@scripts/spdk-prefix >/dev/null
 
 run: build
 	target/release/csraid serve conf/quickstart.yaml
 
-test: test-unit test-real
+test: test-unit test-sim test-real
 
 test-unit: setup
 	cargo test --locked -p csraid-engine -p csraid-probes -p csraid
+
+# The simulator needs no SPDK. 128 rounds tell every short history at every level.
+SIM = --locked --profile sim -p csraid-sim
+STATES = 10000000
+SHARD = 0
+
+test-sim: compiler
+	cargo test $(SIM)
+	cargo run $(SIM) -- run --states 100000 --rounds 128 --coverage
+
+soak: soak-sim
+
+soak-sim: compiler
+	cargo run $(SIM) -- run --states $(STATES) --shard $(SHARD) --coverage
 
 test-real: build
 	@scripts/need-packages e2fsprogs util-linux

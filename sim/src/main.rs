@@ -40,18 +40,18 @@ enum Command {
 
 #[derive(Args)]
 struct Run {
-    /// Stop after this many crash states
-    #[arg(long, default_value_t = 100_000)]
+    /// Check at least this many crash states
+#[arg(long, default_value_t = 0)]
     states: u64,
-    /// Stop after this many rounds instead. A round is 1 short history and 4 long ones, and every
+    /// Run at least this many rounds. A round is 1 short history and 4 long ones, and every
     /// fourth is fuzzed too
-    #[arg(long)]
-    rounds: Option<u64>,
+    #[arg(long, default_value_t = 128)]
+rounds: u64,
     /// Each shard runs histories of its own, so shards can run side by side
     #[arg(long, default_value_t = 0)]
     shard: u32,
     /// Run one kind of history alone: short, long or fuzz
-    #[arg(long, requires = "rounds")]
+    #[arg(long, conflicts_with = "states")]
     only: Option<Kind>,
     /// Go on until this many histories have failed
     #[arg(long, default_value_t = 1)]
@@ -107,7 +107,7 @@ fn run(how: &Run, bug: Option<Bug>) -> bool {
     let (mut rounds, mut failures, mut told) = (0, 0, began);
     println!("shard {}: from round {first}", how.shard);
     while failures < how.failures
-        && how.rounds.map_or(crash_states() < how.states, |most| rounds < most)
+        && (crash_states() < how.states || rounds < how.rounds)
     {
         for trial in
             round(first + rounds).filter(|trial| how.only.is_none_or(|kind| kind == trial.kind))
