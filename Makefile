@@ -39,8 +39,7 @@ soak: soak-sim
 soak-sim: compiler
 	cargo run $(SIM) -- run --states $(STATES) --shard $(SHARD) --coverage
 
-test-real: build
-	@scripts/need-packages e2fsprogs util-linux
+test-real: build-fault
 	$(PYTHON) -m pytest
 
 # ARGS chooses rows and more: make bench ARGS=--help
@@ -65,6 +64,16 @@ test-vm: deb
 
 test-vm-short: deb
 	/usr/bin/python3 vm/run.py --short $(PACKAGE)
+
+.PHONY: soak soak-real build-fault
+CUTS = 500
+soak: soak-real
+soak-real: build-fault
+	$(PYTHON) tests/cuts.py --cuts $(CUTS) $(SOAK_REAL)
+
+build-fault: setup
+	@scripts/need-packages e2fsprogs util-linux
+	cargo build --locked --release -p csraid -p csraid-fault
 
 lint: setup
 	scripts/lint

@@ -36,6 +36,8 @@ impl Kind {
 pub enum Status {
     Success,
     Failed,
+    /// Cancelled by a reset.
+    Aborted,
     Invalid,
     WriteProtected,
     /// An unrecovered read error: hosts take plain `Failed` for a fault of the controller.
@@ -98,6 +100,7 @@ impl Io {
             match status {
                 Status::Success => sys::spdk_bdev_io_complete(io, sys::SPDK_BDEV_IO_STATUS_SUCCESS),
                 Status::Failed => sys::spdk_bdev_io_complete(io, sys::SPDK_BDEV_IO_STATUS_FAILED),
+                Status::Aborted => sys::spdk_bdev_io_complete(io, sys::SPDK_BDEV_IO_STATUS_ABORTED),
                 Status::Invalid => nvme(0, 0x02),
                 Status::WriteProtected => nvme(0, 0x20),
                 Status::MediaError => nvme(2, 0x81),

@@ -1,6 +1,7 @@
 """Drives real SPDK processes from outside. Tests start from the `lab` fixture, a `Lab`."""
 
 from .lab import Export, Lab, Target, start_up_config
+from .model import Load, Model, Violation, Workload
 from .nvme import BLOCK, MEDIA_ERROR, Command, Disconnected, Host, NvmeError
 from .paths import CSRAID, FAULT_MODULE, MODULE, REPO, tool
 from .process import Process
@@ -26,11 +27,15 @@ __all__ = [
     "Export",
     "Host",
     "Lab",
+    "Load",
+    "Model",
     "NvmeError",
     "Process",
     "Rpc",
     "RpcError",
     "Target",
+    "Violation",
+    "Workload",
     "start_up_config",
     "tool",
     "wait_for",

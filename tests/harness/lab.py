@@ -138,6 +138,7 @@ class Lab:
         # Not pytest's tmp_path: a Unix socket's path has 107 bytes at most.
         self.dir = Path(tempfile.mkdtemp(prefix="csraid-"))
         self.processes = []
+        self.keep = bool(os.environ.get("CSRAID_KEEP"))
         self._ports = []
         self._numbers = itertools.count()
 
@@ -146,7 +147,7 @@ class Lab:
         complaint = "\n".join(f"{process} died:\n{process.log[-4000:]}" for process in died)
         for holder in self._ports:
             holder.close()
-        if os.environ.get("CSRAID_KEEP"):
+        if self.keep:
             print(f"kept {self.dir}")
         else:
             shutil.rmtree(self.dir)

@@ -1,0 +1,197 @@
+"""Cuts the power of a real target, or kills it, mid-write; then checks every completed write.
+
+A campaign is one array and a run of cuts. Its seed fixes every choice, but real processes keep
+their own time: a replay repeats the choices, and may take a few runs to repeat the failure.
+"""
+
+import argparse
+import contextlib
+import itertools
+import random
+import sys
+import time
+import traceback
+from collections import Counter
+
+from harness import Lab, RpcError, Violation
+from harness.rig import MEMBERS, Rig
+
+JOURNALS = ("ordered", "full")
+KINDS = list(itertools.product(MEMBERS, JOURNALS))
+WIDTHS = {"raid5": (3, 4, 5), "raid6": (4, 5, 6), "raid1": (2, 3), "single": (1,)}
+CUTS_PER_CAMPAIGN = 13
+
+
+class Campaign:
+    def __init__(self, lab, level, journal, seed):
+        self.journal, self.seed = journal, seed
+        self.tally = Counter()
+        self.rng = rng = self._rng("shape")
+        self.rig = Rig(lab, level, rng.choice(WIDTHS[level]))
+        self.rig.disk_params["block_size"] = rng.choice((512, 512, 4096))
+        # Members that are away, and those that may lack something: the away and the catching up.
+        self.away, self.behind = set(), set()
+
+    def _rng(self, purpose):
+        return random.Random(f"{self.seed} {purpose}")
+
+    def begin(self):
+        rng = self.rng
+        shape = {"strip_size_kb": rng.choice((4, 16, 64)), "lanes": rng.choice((1, 2, 3))}
+        self.rig.create(journal=self.journal, **shape)
+        if rng.random() < 0.7:
+            self.rig.model.fill(self.rig.host, self.seed)
+
+    def run(self, cuts):
+        try:
+            self.begin()
+            for number in range(cuts):
+                self.rng = self._rng(number)
+                self.cut(by_power=number % 3 != 1)
+            self.finish()
+        except Exception as error:
+            error.add_note(
+                f"at cut {self.tally['cuts']}; replay with: make soak-real CUTS={cuts} "
+                f"SOAK_REAL='--only {self.rig.level} {self.journal} --seed {self.seed}'"
+            )
+            raise
+        return self.tally
+
+    def cut(self, by_power):
+        rig, rng = self.rig, self.rng
+        self.tally["cuts"] += 1
+        self.tally["while degraded or catching up"] += bool(self.behind)
+        workload = rig.workload(rng.getrandbits(32), rng.choice((1, 4, 16, 32)))
+        if by_power and rig.driver == "fault":
+            self._cut_power(workload)
+        else:
+            self._kill(workload)
+        lost_member = self._choose_absentees()
+        recovery_cut = self._power_up()
+        report = rig.status()["last_recovery"]
+        if not report:
+            raise Violation("the status has no report of the recovery")
+        torn, lost = rig.verify_after_crash(lost_member, listed=not recovery_cut)
+        self.tally["blocks torn in flight"] += torn
+        self.tally["blocks lost in flight with their member"] += lost
+        for key in ("interrupted_transactions", "rolled_forward_blocks", "rolled_back_blocks"):
+            self.tally[key.replace("_", " ")] += report[key]
+        if rng.random() < 0.7:
+            self._catch_up()
+
+    def _run_healthy(self, workload, commands):
+        workload.run(lambda: workload.completions >= commands)
+        if workload.failures:
+            raise Violation(f"I/O failed before the cut: {workload.failures[0]}")
+
+    def _cut_power(self, workload):
+        rig, rng = self.rig, self.rng
+        self.tally["power cuts"] += 1
+        self._run_healthy(workload, rng.randrange(100))
+        rig.fault("cut_power", seed=rng.getrandbits(32), after_commands=rng.randint(1, 200))
+        # Every cut comes to show as an error, and a write that succeeds after it must still last.
+        with contextlib.suppress(ConnectionError):
+            workload.run(lambda: workload.failures)
+        workload.drain()
+        rig.model.disconnected()
+        disks = rig.fault("get_bdevs")
+        if any(disk["powered"] for disk in disks):
+            raise Violation(f"I/O failed before the cut: {workload.failures[:1]}")
+        self.tally["unflushed sectors lost"] += sum(d["last_cut"]["lost_sectors"] for d in disks)
+        self.tally["unflushed sectors kept"] += sum(d["last_cut"]["kept_sectors"] for d in disks)
+        rig.kill()
+
+    def _kill(self, workload):
+        self.tally[f"kill -9 on {self.rig.driver} members"] += 1
+        self._run_healthy(workload, self.rng.randint(5, 150))
+        self.rig.target.kill()
+        workload.drain()
+        self.rig.disconnect()
+
+    def _choose_absentees(self):
+        """Keeps within the level's budget. Returns whether a member died with the cut."""
+        rig, rng = self.rig, self.rng
+        sound = [member for member in rig.members if member not in self.behind]
+        budget = rig.parity - len(self.behind)
+        dying = rng.sample(sound, rng.randint(1, budget)) if budget and rng.random() < 0.5 else []
+        staying = {member for member in sorted(self.behind) if rng.random() < 0.4}
+        # One that was catching up has joined the array, so its going counts as a death too.
+        died = bool(dying or staying - self.away)
+        self.away = staying | set(dying)
+        self.behind |= self.away
+        self.tally["restarts without a member"] += bool(self.away)
+        return died
+
+    def _power_up(self):
+        """Returns whether a first recovery was cut as well."""
+        rig, rng = self.rig, self.rng
+        recovery_cut = rng.random() < 0.2
+        rig.cores = rng.choice((1, 1, 1, 2))
+        rig.driver = "fault"
+        if recovery_cut:
+            rig.present(self.away)
+            rig.fault("cut_power", seed=rng.getrandbits(32), after_commands=rng.randint(1, 40))
+            with contextlib.suppress(RpcError):
+                rig.rpc("assemble")
+            self.tally["second cuts, in recovery"] += not rig.fault("get_bdevs")[0]["powered"]
+            rig.kill()
+        rig.driver = "aio" if rng.random() < 0.1 else "fault"
+        rig.present(self.away)
+        rig.rpc("assemble")
+        rig.connect()
+        return recovery_cut
+
+    def _catch_up(self):
+        for member in sorted(self.behind - self.away):
+            self.rig.wait_member(member, "online")
+        self.behind = set(self.away)
+
+    def finish(self):
+        """After all those cuts the redundancy must be whole, and no member blamed."""
+        rig = self.rig
+        for member in sorted(self.away):
+            rig.plug(member)
+        self.away = set()
+        self._catch_up()
+        report = rig.scrub()
+        if report["repaired_blocks"] or report["unrecoverable_blocks"]:
+            raise Violation(f"a scrub after the cuts found damage: {report}")
+        if rig.parity:
+            rig.verify_without(*self._rng("finish").sample(rig.members, rig.parity))
+        self.tally["completed writes"] += rig.model.completed_writes
+        rig.stop()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cuts", type=int, default=500)
+    parser.add_argument("--seed", type=int, default=random.randrange(1 << 32))
+    parser.add_argument("--only", nargs=2, metavar=("LEVEL", "JOURNAL"), help="one campaign")
+    args = parser.parse_args()
+    if args.only and tuple(args.only) not in KINDS:
+        parser.error(f"--only takes one of {', '.join(MEMBERS)}, then one of {', '.join(JOURNALS)}")
+    total, began = Counter(), time.monotonic()
+    for seed in itertools.count(args.seed):
+        left = args.cuts - total["cuts"]
+        if left <= 0:
+            break
+        level, journal = args.only or KINDS[seed % len(KINDS)]
+        with Lab() as lab:
+            try:
+                campaign = Campaign(lab, level, journal, seed)
+                total.update(campaign.run(left if args.only else min(left, CUTS_PER_CAMPAIGN)))
+            except Exception:
+                for title, text in lab.logs():
+                    print(f"--- {title}\n{text}")
+                traceback.print_exc()
+                lab.keep = True
+                return 1
+        print(f"{total['cuts']:5} cuts  {level} {journal}, seed {seed}", flush=True)
+    print(f"No violation, in {time.monotonic() - began:.0f} s:")
+    for what, count in total.items():
+        print(f"{count:9}  {what}")
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
