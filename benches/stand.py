@@ -107,7 +107,7 @@ class Stand:
         self._fill_seconds = 1
 
     def start(self, preload: Path | None = None, env: dict[str, str] | None = None) -> None:
-        """Starts bdevperf on pinned cores, with the members that it would find after a reboot."""
+        """Starts bdevperf on pinned cores, and makes its members."""
         members = self.members
         if members.cores > len(CPUS):
             raise BenchError(f"this needs {members.cores} CPUs, and there are {len(CPUS)}")
@@ -124,7 +124,6 @@ class Stand:
             rpc_socket=socket,
         ).wait_ready()
         self.rpc = self.process.rpc
-        self.array = None
         self.rpc("bdev_csraid_set_options", auto_assemble=False)
         for name in self.names:
             self._make_member(name)

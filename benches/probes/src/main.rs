@@ -1,5 +1,6 @@
 //! Measurements that need the engine or its kernels alone. Each prints one JSON object.
 
+mod crash;
 mod heap;
 mod kernels;
 mod members;
@@ -14,10 +15,14 @@ fn main() -> ExitCode {
         ["kernels", isal, rounds] if rounds.parse::<usize>().is_ok() => {
             kernels::against_isal(isal, rounds.parse().unwrap_or_default())
         }
+        ["crash", ref files @ ..] if files.len() >= 3 => {
+            crash::with_full_journal(files).map_err(|error| format!("{files:?}: {error}"))
+        }
         ["cache"] => Ok(scale::small_cache()),
         ["memory"] => Ok(scale::memory()),
         ["allocations"] => Ok(scale::allocations()),
-        _ => Err("expected: kernels LIBISAL ROUNDS | cache | memory | allocations".to_owned()),
+        _ => Err("expected: kernels LIBISAL ROUNDS | crash FILE... | cache | memory | allocations"
+            .to_owned()),
     };
     match result {
         Ok(figures) => println!("{figures}"),

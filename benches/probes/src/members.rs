@@ -2,6 +2,9 @@
 
 use csraid_engine::{BLOCK_SIZE, Block, Command, Op};
 use std::collections::HashMap;
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
 
 type Line = [u8; BLOCK_SIZE / 64];
 
@@ -41,6 +44,18 @@ pub struct Members {
 }
 
 impl Members {
+    /// Writes each member into its file, which is empty.
+    pub fn save(&self, files: &[File]) -> io::Result<()> {
+        let mut blocks: Vec<_> = self.blocks.iter().collect();
+        blocks.sort_by_key(|(key, _)| **key);
+        for (&(device, offset), packed) in blocks {
+            let mut block = [0; BLOCK_SIZE];
+            packed.unpack(&mut block);
+            files[usize::from(device)].write_all_at(&block, offset)?;
+        }
+        files.iter().try_for_each(File::sync_all)
+    }
+
     /// Carries out a command whose vectors are whole blocks.
     pub fn execute(&mut self, command: &Command<'_>) {
         self.traffic.reads += u64::from(command.op == Op::Read);

@@ -12,6 +12,8 @@ const DEPTH: usize = 32;
 const LONGEST: usize = 64;
 /// What the clock gains at each turn of the loop.
 const TICK: Micros = 20;
+/// With no request finished for this long, none will be.
+const STALL: Micros = 1_000_000;
 
 /// What a request does, its first block and its length.
 pub type Io = (RequestKind, u64, u64);
@@ -19,9 +21,11 @@ pub type Io = (RequestKind, u64, u64);
 pub struct Rig {
     port: Option<Port>,
     lane: Lane,
-    control: Control,
+    pub control: Control,
     now: Micros,
-    members: Members,
+    pub members: Members,
+    /// Writes to the offsets that this picks never land or complete.
+    pub withhold: Box<dyn Fn(u64) -> bool>,
     done: Vec<Token>,
     buffers: Vec<Block>,
 }
@@ -30,7 +34,7 @@ impl Rig {
     /// Creates and starts an array with 64 KiB strips and one lane.
     pub fn new(level: Level, members: u8, member_bytes: u64, options: &Options) -> Self {
         let spec = Spec {
-            name: "probe".to_owned(),
+            name: "tank".to_owned(),
             level,
             strip_size_kb: 64,
             journal: JournalMode::Ordered,
@@ -50,7 +54,9 @@ impl Rig {
         let lane = Lane::new(control.array(), 0);
         let buffers = uncounted(|| vec![[0; BLOCK_SIZE]; DEPTH * LONGEST]);
         let (members, done) = Default::default();
-        let mut rig = Self { port: None, lane, control, now: 1 << 50, members, done, buffers };
+        let withhold = Box::new(|_| false);
+        let mut rig =
+            Self { port: None, lane, control, now: 1 << 50, members, withhold, done, buffers };
         rig.run_until(&Event::Started);
         rig.port = Some(Port::new(rig.control.array(), DEPTH).unwrap());
         rig
@@ -82,16 +88,23 @@ impl Rig {
 
     /// Does `requests`, `DEPTH` at a time. A block is written with its own address in it, and a
     /// read must find that.
-    pub fn run(&mut self, mut requests: impl Iterator<Item = Io>) {
+    pub fn run(&mut self, requests: impl Iterator<Item = Io>) {
+        assert!(self.run_unless_stalled(requests), "the engine stalled");
+    }
+
+    /// Returns whether all were done. If not, the rig can be looked at but not run again.
+    pub fn run_unless_stalled(&mut self, mut requests: impl Iterator<Item = Io>) -> bool {
+        let mut progress = self.now;
         let mut slots: [Option<Io>; DEPTH] = [None; DEPTH];
         let mut vectors = [IoVec { base: std::ptr::null_mut(), len: 0 }; DEPTH];
         let (vectors, buffers) = (vectors.as_mut_ptr(), self.buffers.as_mut_ptr());
         let buffer =
             |slot: usize, block: u64| buffers.wrapping_add(slot * LONGEST + block as usize);
-        loop {
+        while self.now < progress + STALL {
             let port = self.port.as_mut().expect("started");
             while let Some((slot, result)) = port.next_finished() {
                 assert_eq!(result, Ok(()));
+                progress = self.now;
                 let (kind, first, blocks) = slots[slot as usize].take().expect("in flight");
                 for block in (0..blocks).filter(|_| kind == RequestKind::Read) {
                     // SAFETY: the slot's request has finished, so its buffer is ours.
@@ -119,10 +132,11 @@ impl Rig {
                 }
             }
             if slots.iter().all(Option::is_none) {
-                return;
+                return true;
             }
             self.turn();
         }
+        false
     }
 
     fn run_until(&mut self, wanted: &Event) {
@@ -142,8 +156,10 @@ impl Rig {
             part.poll(self.now);
             part.issue(&mut |command| {
                 uncounted(|| {
-                    self.members.execute(command);
-                    self.done.push(command.token);
+                    if command.op != Op::Write || !(self.withhold)(command.offset) {
+                        self.members.execute(command);
+                        self.done.push(command.token);
+                    }
                 });
                 true
             });
