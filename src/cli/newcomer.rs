@@ -49,10 +49,11 @@ pub fn source(text: &str) -> Result<Source> {
         }
         "pcie" => values::pci_address(text).map(|address| Source::Pcie { address, namespace: 1 }),
         kind => member::absolute_path(Path::new(text)).map(|path| {
-            if disk::is_block_device(&path) || (kind == "device" && !path.is_file()) {
+            // A mistyped device must not become a file in /dev.
+            if kind == "device" && !path.is_file() {
                 Source::Device { path }
             } else {
-                Source::File { path, size: None, sector: member::FILE_SECTOR }
+                Source::at(path)
             }
         }),
     };

@@ -142,7 +142,7 @@ impl Kernel {
         if free < needed {
             let total = field("HugePages_Total:").unwrap_or(0) + needed - free;
             remedies.push(format!(
-                "this configuration needs {} of huge pages, and {} are free. Reserve them with:\n  \
+                "this configuration needs {} of free huge pages, and there is {}. Reserve them with:\n  \
                  sudo sysctl vm.nr_hugepages={total}",
                 words::size(needed * page),
                 words::size(free * page)

@@ -112,6 +112,15 @@ impl Source {
         }
     }
 
+    /// A file or a device, going by what is there.
+    pub fn at(path: PathBuf) -> Self {
+        if super::disk::is_block_device(&path) {
+            Self::Device { path }
+        } else {
+            Self::File { path, size: None, sector: FILE_SECTOR }
+        }
+    }
+
     pub fn path(&self) -> Option<&Path> {
         match self {
             Self::File { path, .. } | Self::Device { path } => Some(path),

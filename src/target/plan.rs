@@ -1,6 +1,6 @@
 //! The SPDK calls that a configuration comes to. `serve` makes them and `config` prints them.
 
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -236,7 +236,7 @@ pub fn listener(export: &Export) -> Call {
 pub fn connect_lines(export: &Export) -> Vec<String> {
     let address = match export.listen.ip() {
         any if any.is_unspecified() => "ADDRESS".into(),
-        address @ (IpAddr::V4(_) | IpAddr::V6(_)) => address.to_string(),
+        address => address.to_string(),
     };
     let (transport, port) = (export.transport, export.listen.port());
     let nqn = words::quoted(&export.nqn);

@@ -111,7 +111,16 @@ fn start(config: &Config, client: &Client, supervisor: &mut Supervisor<'_>) -> R
     for ((array, ..), files) in new.zip(&mut made) {
         let cannot = || format!("cannot create the array \"{}\"", array.name);
         client.make(&plan::create(array)).with_context(cannot)?;
-        files.keep();
+        // Should a later array be refused, only one that is all new files can be taken back.
+        if !array
+            .devices()
+            .all(|member| files.paths().iter().any(|path| member.source.path() == Some(path)))
+        {
+            files.keep();
+        }
+    }
+    made.iter_mut().for_each(Made::keep);
+    for (array, ..) in judged.iter().filter(|judged| judged.1 == Verdict::New) {
         say(format_args!("{}: created", array.name));
     }
     for (array, verdict, found) in &judged {

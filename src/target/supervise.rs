@@ -14,9 +14,9 @@ use serde_json::Value;
 
 use super::client::{Bdev, Client};
 use super::config::{Array, Config, Export};
-use super::disk::{self, Unusable};
+use super::disk::Unusable;
 use super::machine::Kernel;
-use super::member::{self, Member, Source};
+use super::member::{Member, Source};
 use super::roster::{Entry, Fingerprint, Listing, Presence, Release, roster};
 use super::{app, attach, is_running, plan, say, warn, words};
 
@@ -148,10 +148,9 @@ impl<'a> Supervisor<'a> {
         let cannot = || format!("cannot export \"{}\" on {}", array.name, export.listen);
         if lacks("namespaces") {
             self.client.make(&plan::namespace(array, export)).with_context(cannot)?;
-            if lacks("listen_addresses") {
-                self.client.make(&plan::listener(export)).with_context(cannot)?;
-            }
-        } else if self.announced.get(&*array.name) != Some(&true) && lacks("listen_addresses") {
+        }
+        // Once the array has been announced, a listener is missing only if an operator removed it.
+        if self.announced.get(&*array.name) != Some(&true) && lacks("listen_addresses") {
             self.client.make(&plan::listener(export)).with_context(cannot)?;
         }
         Ok(())
@@ -239,11 +238,7 @@ impl<'a> Supervisor<'a> {
     fn adopt(&mut self, bdevs: &[Bdev]) {
         self.adopted.retain(|name| bdevs.iter().any(|bdev| bdev.name == *name));
         for bdev in bdevs.iter().filter(|bdev| self.adopted.insert(bdev.name.clone())) {
-            let Some(path) = bdev.file().map(Into::into) else { continue };
-            let source = match disk::is_block_device(bdev.file().unwrap_or("".as_ref())) {
-                true => Source::Device { path },
-                false => Source::File { path, size: None, sector: member::FILE_SECTOR },
-            };
+            let Some(source) = bdev.file().map(|path| Source::at(path.into())) else { continue };
             let mut roster = roster();
             if roster.entry(&bdev.name).is_some_and(|e| e.listing.member.source.same_place(&source))
             {
