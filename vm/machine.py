@@ -3,6 +3,8 @@
 It boots from memory, so nothing but its NVMe drives outlives it. Each drive is an nbdkit
 process that holds writes back until a flush: killing it loses them, as a power cut would.
 (A plain image file would keep them, in the host's page cache.)
+
+It has one CPU: with two, QEMU 7.2's emulation can hang while Linux boots.
 """
 
 import base64

@@ -1,5 +1,4 @@
 # The guest's array: the five emulated NVMe drives of machine.json.
-cores: [1]
 memory: 768MiB
 arrays:
   - name: tank
