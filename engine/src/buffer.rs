@@ -156,6 +156,18 @@ pub fn zeroed_words(count: usize) -> Option<Box<[AtomicU32]>> {
     }
 }
 
+/// Asks the CPU to fetch `word`, without waiting for it.
+pub fn prefetch(word: &AtomicU32) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch reads nothing that the program can see, and every x86-64 CPU has it.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(word.as_ptr().cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = word;
+}
+
 /// A host request's memory, from some block of it on.
 #[derive(Clone, Copy, Debug)]
 pub struct HostMemory {

@@ -41,12 +41,12 @@ enum Command {
 #[derive(Args)]
 struct Run {
     /// Check at least this many crash states
-#[arg(long, default_value_t = 0)]
+    #[arg(long, default_value_t = 0)]
     states: u64,
     /// Run at least this many rounds. A round is 1 short history and 4 long ones, and every
     /// fourth is fuzzed too
     #[arg(long, default_value_t = 128)]
-rounds: u64,
+    rounds: u64,
     /// Each shard runs histories of its own, so shards can run side by side
     #[arg(long, default_value_t = 0)]
     shard: u32,
@@ -106,9 +106,7 @@ fn run(how: &Run, bug: Option<Bug>) -> bool {
     let (began, first) = (Instant::now(), u64::from(how.shard) << 24);
     let (mut rounds, mut failures, mut told) = (0, 0, began);
     println!("shard {}: from round {first}", how.shard);
-    while failures < how.failures
-        && (crash_states() < how.states || rounds < how.rounds)
-    {
+    while failures < how.failures && (crash_states() < how.states || rounds < how.rounds) {
         for trial in
             round(first + rounds).filter(|trial| how.only.is_none_or(|kind| kind == trial.kind))
         {

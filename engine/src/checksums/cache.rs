@@ -7,7 +7,7 @@
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, fence};
 
-use crate::buffer::zeroed_words;
+use crate::buffer::{prefetch, zeroed_words};
 use crate::format::node::Entry;
 use crate::units::Page;
 
@@ -25,6 +25,8 @@ struct Header {
     next: AtomicU32,
     /// Used since the eviction clock last passed.
     recent: AtomicBool,
+    /// How many of its entries are not unwritten.
+    written: AtomicU32,
 }
 
 pub struct Cache {
@@ -44,6 +46,7 @@ impl Cache {
             version: 1.into(),
             next: NONE.into(),
             recent: false.into(),
+            written: 0.into(),
         };
         Some(Self {
             buckets: (0..buckets).map(|_| NONE.into()).collect(),
@@ -101,15 +104,31 @@ impl Cache {
         version % 2 == 0 && held == page.0 && header.version.load(Relaxed) == version
     }
 
+    /// From any thread, as a hint: whether `page` is here with no unwritten block. If so, the entry
+    /// `first` starts on its way into the CPU's cache, to be there by the time it is wanted.
+    pub fn anticipate(&self, page: Page, first: usize) -> bool {
+        let is_full = |&frame: &Frame| {
+            let header = self.header(frame);
+            header.written.load(Relaxed) as usize == self.page_entries
+                && header.version.load(Relaxed).is_multiple_of(2)
+        };
+        self.find(page).filter(is_full).map(|frame| prefetch(&self.words(frame)[first])).is_some()
+    }
+
     /// The entries of a frame from `first` on. For the lane, which knows that it stays put.
     pub fn entries(&self, frame: Frame, first: usize) -> impl Iterator<Item = Entry> {
         self.words(frame)[first..].iter().map(|word| Entry(word.load(Relaxed)))
     }
 
     pub fn store(&self, frame: Frame, first: usize, entries: impl Iterator<Item = Entry>) {
+        let count = &self.header(frame).written;
+        let mut written = count.load(Relaxed);
         for (word, entry) in self.words(frame)[first..].iter().zip(entries) {
+            written += u32::from(entry != Entry::UNWRITTEN);
+            written -= u32::from(Entry(word.load(Relaxed)) != Entry::UNWRITTEN);
             word.store(entry.0, Relaxed);
         }
+        count.store(written, Relaxed);
     }
 
     pub fn page(&self, frame: Frame) -> Page {

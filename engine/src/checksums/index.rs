@@ -43,6 +43,15 @@ impl Index {
         self.levels[usize::from(level)].iter().copied().map(NodeRef)
     }
 
+    /// The written pages from number `first` on. It looks only under written index blocks, so it
+    /// can miss pages that the checkpoint under way is the first to write.
+    pub fn written_pages(&self, first: usize) -> impl Iterator<Item = (usize, NodeRef)> {
+        let parents = (self.parent(first)..self.len(1)).filter(|&it| self.get(1, it).is_written());
+        let pages = parents.flat_map(|parent| self.children(1, parent));
+        let found = pages.filter(move |&number| number >= first).map(|it| (it, self.get(0, it)));
+        found.filter(|(_, reference)| reference.is_written())
+    }
+
     pub fn parent(&self, number: usize) -> usize {
         number / self.fanout
     }

@@ -20,6 +20,8 @@ use crate::units::{Columns, MemberBlock, Page, Row, Slots, bits, first_bits};
 
 /// Most blocks of buffer for one transaction.
 const ARENA_BLOCKS: usize = 1024;
+/// Unwritten pages that an unmap passes over before it lets the thread do something else.
+const SKIPPED_PAGES: usize = 4096;
 
 /// A job's place among the rows that it has in one lane.
 #[derive(Clone, Copy, Default)]
@@ -185,7 +187,7 @@ impl Transaction {
 #[derive(PartialEq, Eq)]
 enum Stop {
     Done,
-    /// A row is locked, or its page is not here yet.
+    /// A row is locked, its page is not here yet, or it has had enough of this poll.
     Blocked,
     Full,
 }
@@ -251,13 +253,20 @@ impl State {
     ) -> Stop {
         let layout = self.layout();
         let clears = matches!(work.job.kind, JobKind::Zero | JobKind::Unmap);
+        let mut skipped = 0;
         while let Some((row, mut columns)) = work.cursor.row(layout, &work.job) {
             let (page, within) = layout.page_of(row);
             if clears && !self.is_written(page) && self.cache().find(page).is_none() {
                 if layout.band_rows == layout.page_rows {
                     work.cursor.skip_bands(layout, layout.lanes);
                 } else {
-                    work.cursor.step += 1;
+                    work.cursor.step += layout.page_rows - within as u64;
+                }
+                skipped += 1;
+                if skipped == SKIPPED_PAGES {
+                    self.runtime.reached(self.runtime.now() + 1);
+                    self.may_admit.set(true);
+                    return Stop::Blocked;
                 }
                 continue;
             }

@@ -93,8 +93,7 @@ async fn list_lost_blocks(task: &Task, lane: &State) -> Result<(), Halt> {
     let numbers: Vec<_> = lane
         .index
         .borrow()
-        .all(0)
-        .enumerate()
+        .written_pages(0)
         .filter(|(_, it)| it.has_lost())
         .take(LISTED_PAGES)
         .collect();

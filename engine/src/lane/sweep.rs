@@ -143,7 +143,7 @@ impl State {
 
     fn count_pages(&self, pass: &Pass, start: usize) {
         let mut counted = Progress::default();
-        for (number, reference) in self.index.borrow().all(0).enumerate() {
+        for (number, reference) in self.index.borrow().written_pages(0) {
             let wanted = u64::from(self.lacking(pass, reference, None) != 0);
             counted.total += wanted;
             counted.done += if number < start { wanted } else { 0 };
@@ -156,18 +156,17 @@ impl State {
         let sweep = &mut *self.sweep.borrow_mut();
         let pass = sweep.pass.as_ref().filter(|_| !sweep.called_off)?;
         let index = self.index.borrow();
-        while sweep.next < index.len(0) {
-            let number = sweep.next;
-            sweep.next += 1;
-            let slots = self.lacking(pass, index.get(0, number), Some(number));
-            if slots != 0 {
-                sweep.working_on[worker] = Some(number);
-                return Some((pass.clone(), number, slots));
-            }
+        let lacking = |(number, reference)| (number, self.lacking(pass, reference, Some(number)));
+        let found = index.written_pages(sweep.next).map(lacking).find(|&(_, slots)| slots != 0);
+        let Some((number, slots)) = found else {
             // The director must hear of the end even if no page was found.
-            self.runtime.nudge();
-        }
-        None
+            if std::mem::replace(&mut sweep.next, index.len(0)) < index.len(0) {
+                self.runtime.nudge();
+            }
+            return None;
+        };
+        (sweep.next, sweep.working_on[worker]) = (number + 1, Some(number));
+        Some((pass.clone(), number, slots))
     }
 }
 

@@ -10,10 +10,11 @@ use arrayvec::ArrayVec;
 use super::{Piece, Port};
 use crate::array::{Array, JobKind};
 use crate::buffer::{self, Buf, HostMemory, Pool, Terms};
+use crate::checksums::Cache;
 use crate::format::layout::Layout;
 use crate::format::node::Entry;
 use crate::runtime::queue::{Header, MAX_VECTORS};
-use crate::units::{Columns, Row, bits, has};
+use crate::units::{Columns, Page, Row, bits, has};
 use crate::{BLOCK_SIZE, DeviceId, MAX_MEMBERS, Op, Refusal, RequestError};
 
 const PIECE_BLOCKS: usize = 64;
@@ -85,12 +86,18 @@ impl Scratch {
     }
 }
 
-/// Fills `out` with entries from `row` on: `step` apart, starting at `column`.
-fn look_up(array: &Array, row: Row, column: usize, step: usize, out: &mut [Entry]) -> bool {
+/// The cache and page that hold a block's entry, and its place there.
+fn locate(array: &Array, row: Row, column: usize) -> Option<(&Cache, Page, usize)> {
     let layout = &array.layout;
     let (page, within) = layout.page_of(row);
-    let cache = array.posts[layout.lane_of(row)].cache.get();
-    cache.is_some_and(|cache| cache.read(page, within * layout.row_entries + column, step, out))
+    let cache = array.posts[layout.lane_of(row)].cache.get()?;
+    Some((cache, page, within * layout.row_entries + column))
+}
+
+/// Fills `out` with entries from `row` on: `step` apart, starting at `column`.
+fn look_up(array: &Array, row: Row, column: usize, step: usize, out: &mut [Entry]) -> bool {
+    locate(array, row, column)
+        .is_some_and(|(cache, page, first)| cache.read(page, first, step, out))
 }
 
 /// How many of `blocks` blocks fit in one command's vectors.
@@ -158,7 +165,10 @@ impl Port {
         let (array, piece) = (&*self.array, &mut self.pieces[id as usize]);
         let (layout, blocks, read) = (&array.layout, piece.blocks as usize, &mut piece.read);
         let (row, entries) = (read.row, &mut read.entries[..blocks]);
-        read.known = look_up(array, row, read.column, layout.row_entries, entries);
+        // Where nothing is unwritten, the entries can wait until the data is here.
+        let anticipated = locate(array, row, read.column)
+            .is_some_and(|(cache, page, first)| cache.anticipate(page, first));
+        read.known = !anticipated && look_up(array, row, read.column, layout.row_entries, entries);
         if read.known && entries.iter().all(|&entry| entry == Entry::UNWRITTEN) {
             piece.memory.zero(blocks);
             return self.end_piece(id, Ok(()));
@@ -184,7 +194,7 @@ impl Port {
             }
             read.way = Way::Degraded(columns);
         }
-        if !read.known {
+        if !read.known && !anticipated {
             // The page comes in while the data does.
             self.send(id, layout.lane_of(row), JobKind::Fetch);
         } else if piece.waiting == 0 {
