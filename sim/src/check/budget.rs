@@ -11,6 +11,8 @@
 //! blocks, anything may. Past that of records, roots or superblocks the newest state could vanish
 //! without trace, which no promise covers, so the random injector never goes there.
 
+use std::collections::BTreeSet;
+
 use crate::check::layout::{Layout, Region};
 use crate::world::{Drive, Scene};
 
@@ -42,7 +44,9 @@ pub(crate) type Slots = u64;
 pub(crate) struct Damage {
     /// The slots that have a trusted member.
     pub sound: Slots,
-    /// Those that are trusted in name only: a superblock or a payload there is in doubt.
+    /// Those that may pass for stale or blank at the next start.
+    shaky: Slots,
+    /// Those, and the ones with a payload in doubt.
     unreliable: Slots,
     /// The flawed blocks of trusted members, by their place on the member.
     flaws: Vec<(Region, u64, u32)>,
@@ -57,7 +61,7 @@ impl Damage {
 
     fn metadata_holds(&self, region: Region, layout: &Layout) -> bool {
         let needed = layout.data_columns;
-        let (mut once, mut twice): (Slots, Slots) = (0, 0);
+        let (mut once, mut twice) = (self.shaky, self.shaky);
         for &(_, _, slot) in self.flaws.iter().filter(|flaw| flaw.0 == region) {
             twice |= once & 1 << slot;
             once |= 1 << slot;
@@ -109,6 +113,7 @@ impl Scene {
                 }
                 let another = |other: &(Region, u64, u32)| (other.0, other.2) == (flaw.0, slot);
                 let shaky = flaw.0 == Region::Superblock && damage.flaws.iter().any(another);
+                damage.shaky |= Slots::from(shaky) << slot;
                 damage.unreliable |= Slots::from(shaky || flaw.0 == Region::Payload) << slot;
                 damage.flaws.push(flaw);
             }
@@ -147,17 +152,19 @@ impl Scene {
         }
         let (damage, layout, now) = (self.damage(&[]), self.layout().clone(), self.next_tick());
         // In an outage the members that are out come back, and so do their flaws.
-        let flawed =
-            |row: u64| self.drives.iter().any(|d| d.disk.flawed().any(|block| block == row));
+        let flawed: BTreeSet<u64> =
+            self.drives.iter().flat_map(|drive| drive.disk.flawed()).collect();
         let payloads = self.drives.iter().any(|Drive { disk, .. }| {
             disk.flawed().any(|block| layout.region(0, block, disk.blocks) == Region::Payload)
         });
         let mut excused = Vec::new();
         for block in self.oracle.touched() {
             let (slot, row) = layout.place(block);
+            if !payloads && damage.unreliable == 0 && !flawed.contains(&row) {
+                continue;
+            }
             let good = damage.good(row);
-            let harmed = payloads || damage.unreliable != 0 || flawed(row);
-            if harmed && good.count_ones() < layout.data_columns && good >> slot & 1 == 0 {
+            if good.count_ones() < layout.data_columns && good >> slot & 1 == 0 {
                 excused.push(block);
             }
         }
