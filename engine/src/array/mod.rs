@@ -7,8 +7,8 @@ mod notices;
 mod post;
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU32, AtomicU64};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use uuid::Uuid;
 
@@ -52,6 +52,9 @@ pub struct Route {
 #[repr(align(128))]
 pub struct Apart<T>(pub T);
 
+/// The commands that one port has in flight.
+pub type PortGauge = Apart<AtomicUsize>;
+
 /// A running array, as its control, lanes and ports all see it.
 pub struct Array {
     uuid: Uuid,
@@ -83,6 +86,7 @@ pub struct Array {
     roster: Mutex<Roster>,
     orders: Mutex<Orders>,
     notices: Mutex<Notices>,
+    ports: Mutex<Vec<Weak<PortGauge>>>,
 }
 
 /// A panic aborts the process, so only a test can see a poisoned lock.
@@ -125,6 +129,7 @@ impl Array {
             roster: Mutex::new(roster),
             orders: Mutex::new(Orders::new(superblock)),
             notices: Mutex::default(),
+            ports: Mutex::default(),
         };
         array.publish(&array.roster());
         Arc::new(array)
@@ -277,6 +282,18 @@ impl Array {
 
     pub(crate) fn host_seen(&self) -> Micros {
         self.host_seen.0.load(Relaxed)
+    }
+
+    pub(crate) fn new_port_gauge(&self) -> Arc<PortGauge> {
+        let (gauge, mut ports) = (Arc::default(), lock(&self.ports));
+        ports.retain(|port| port.strong_count() > 0);
+        ports.push(Arc::downgrade(&gauge));
+        gauge
+    }
+
+    /// Whether no port has a command in flight.
+    pub(crate) fn ports_are_quiet(&self) -> bool {
+        lock(&self.ports).iter().filter_map(Weak::upgrade).all(|port| port.0.load(Relaxed) == 0)
     }
 
     pub(crate) fn orders(&self) -> MutexGuard<'_, Orders> {

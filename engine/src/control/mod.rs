@@ -164,7 +164,9 @@ impl Driven for Control {
             worked = true;
         }
         let ending = (failed || self.state.done.get()) && self.executor.is_quiet();
-        if ending && array.posts.iter().all(|post| post.report().stopped) {
+        // A port's read of a member that hangs ends only by a reset, which is asked for from here.
+        if ending && array.posts.iter().all(|post| post.report().stopped) && array.ports_are_quiet()
+        {
             self.executor.clear();
             self.refuse_orders();
             array.enter(Phase::Stopped);

@@ -7,9 +7,10 @@ mod read;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use self::read::{Read, Scratch};
-use crate::array::{Array, Inbox, Job, JobKind, Phase};
+use crate::array::{Array, Inbox, Job, JobKind, Phase, PortGauge};
 use crate::buffer::HostMemory;
 use crate::runtime::queue::{Header, Queue};
 use crate::units::HostBlock;
@@ -47,6 +48,7 @@ struct Piece {
 pub struct Port {
     array: Arc<Array>,
     queue: Queue,
+    gauge: Arc<PortGauge>,
     inbox: Arc<Inbox>,
     opens: Vec<Open>,
     spare_opens: Vec<u32>,
@@ -86,6 +88,7 @@ impl Port {
         Ok(Self {
             array: array.clone(),
             queue: Queue::new(pieces, pieces.max(array.layout.width)),
+            gauge: array.new_port_gauge(),
             inbox: Arc::new(Inbox::new(pieces)),
             opens: vec![open; depth],
             spare_opens: (0..depth as u32).rev().collect(),
@@ -270,12 +273,14 @@ impl Driven for Port {
 
     fn issue(&mut self, accept: &mut dyn FnMut(&Command<'_>) -> bool) {
         self.queue.issue(&self.array, accept, |command| self.refused.push(command.owner));
+        self.gauge.0.store(self.queue.in_flight(), Relaxed);
     }
 
     fn complete(&mut self, token: Token, result: Result<(), IoError>) {
         if let Some(Header { owner, .. }) = self.queue.complete(token, result) {
             self.arrived(owner, result.map_err(|_| RequestError::Failed));
         }
+        self.gauge.0.store(self.queue.in_flight(), Relaxed);
     }
 
     fn tokens(&self) -> usize {

@@ -70,6 +70,10 @@ impl Queue {
         Box::new(Pending { header, waiting: false, seen: 0, vectors: ArrayVec::new() })
     }
 
+    pub fn in_flight(&self) -> usize {
+        self.flying.len() - self.spare_tokens.len()
+    }
+
     pub fn tokens(&self) -> usize {
         self.tokens
     }

@@ -49,8 +49,7 @@ struct Enumeration<'a> {
 
 pub(super) fn run(trial: &mut Trial) -> Checked {
     let (seed, only) = (trial.seed, trial.state.take());
-    let turn = seed / FLAVOURS.len() as u64;
-    let (story, round) = (&STORIES[turn as usize % STORIES.len()], turn / STORIES.len() as u64);
+    let (story, round) = (trial.story(), seed / (FLAVOURS.len() * STORIES.len()) as u64);
     let mut rng = Rng::with_seed(seed);
     trace!("== story: {}", story.name);
     let mut world = World::new(Config::smallest(&mut rng, trial.flavour()), rng.u64(..));
@@ -250,8 +249,34 @@ fn recover(world: &mut World, kind: Count) -> Checked {
         let mut world = World::resume(point, world.rng.u64(..), Arc::clone(&world.memory));
         world.scene.end_process();
         world.hurried = true;
-        reboot(&mut world, Count::CutRecovery)?;
+        if world.scene.plugged().count() < world.scene.drives.len() && world.rng.u32(..3) == 0 {
+            swap_members(&mut world)?;
+        } else {
+            reboot(&mut world, Count::CutRecovery)?;
+        }
     }
+    Ok(())
+}
+
+/// The members that a cut recovery did without come back, and another goes. That is past the
+/// budget, so the array may refuse; but if it starts unasked, it must be right.
+fn swap_members(world: &mut World) -> Checked {
+    world.cut_power();
+    let Some(victim) = world.rng.choice(world.scene.trusted().collect::<Vec<_>>()) else {
+        return Ok(());
+    };
+    if world.scene.layout().is_mirror() && world.scene.trusted().count() == 1 {
+        return Ok(());
+    }
+    world.scene.drives.iter_mut().for_each(|drive| drive.link = Link::Up);
+    world.scene.lose(victim);
+    let (config, doing) = (world.scene.config.clone(), world.scene.doing);
+    if world.assemble(&Default::default(), &config.options)?.is_err() {
+        count(Count::RefusedStarts);
+        return Ok(());
+    }
+    world.verify()?;
+    world.count_crash_state(Count::CutRecovery, doing);
     Ok(())
 }
 

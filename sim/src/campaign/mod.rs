@@ -16,7 +16,8 @@ use csraid_engine::{JournalMode, Level};
 use crate::config::FLAVOURS;
 use crate::report::{Checked, Count, count, violation};
 
-pub use stories::STORIES;
+use stories::STORIES;
+pub use stories::Story;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -47,6 +48,11 @@ impl Trial {
     /// Consecutive seeds take the levels and journal modes in turn.
     pub fn flavour(self) -> (Level, JournalMode) {
         FLAVOURS[(self.seed % FLAVOURS.len() as u64) as usize]
+    }
+
+    /// What a short history is about. Each story is told at every flavour before the next.
+    pub fn story(self) -> &'static Story {
+        &STORIES[(self.seed / FLAVOURS.len() as u64 % STORIES.len() as u64) as usize]
     }
 
     /// On a violation, `self` is narrowed to the crash state that showed it.

@@ -115,6 +115,9 @@ fn break_member(world: &mut World) -> Checked {
     if world.scene.drives[drive].link == Link::Up && world.affords(&[Harm::Drive(drive)]) {
         let link = any_break(&mut world.rng);
         world.break_link(drive, link);
+        if world.rng.bool() {
+            world.starve_control();
+        }
     }
     Ok(())
 }
@@ -284,6 +287,12 @@ fn outage(world: &mut World) -> Checked {
         match world.rng.u32(..8) {
             0 => world.failing.push((drive, Op::Write)),
             1 => world.failing.push((drive, Op::Flush)),
+            2 => {
+                world.refusing = Some((
+                    drive,
+                    [Region::Data, Region::Payload, Region::Ring][world.rng.usize(..3)],
+                ))
+            }
             _ => {
                 let link = any_break(&mut world.rng);
                 world.break_link(drive, link);
@@ -299,12 +308,14 @@ fn outage(world: &mut World) -> Checked {
             world.stop()?;
         }
     }
-    world.failing.clear();
+    (world.failing, world.refusing) = (Vec::new(), None);
     let config = world.scene.config.clone();
     victims.retain(|&drive| world.scene.drives[drive].link != Link::Up);
+    // Copies of a mirror that left together can outvote the one that ran on, and cannot know.
+    let stale_majority = world.scene.layout().is_mirror() && victims.len() > 2;
     while let Some(drive) = victims.pop() {
         world.replug(drive);
-        if !victims.is_empty() && world.rng.bool() {
+        if !victims.is_empty() && !stale_majority && world.rng.bool() {
             world.leniency = Leniency::Errors;
             if world.assemble(&Assembly::default(), &config.options)?.is_ok() {
                 world.verify()?;

@@ -117,6 +117,9 @@ fn member_drops(world: &mut World) -> Checked {
     let drive = world.expendable_drive().expect("it has redundancy");
     let link = [Link::Gone, Link::Dead, Link::Hung][world.rng.usize(..3)];
     world.break_link(drive, link);
+    if world.rng.bool() {
+        world.starve_control();
+    }
     few_requests(world)
 }
 
@@ -153,10 +156,21 @@ fn catch_up(world: &mut World) -> Checked {
     if world.rng.bool() {
         few_requests(world)?;
     }
-    let drive = degrade(world)?;
-    few_requests(world)?;
+    mirror_a_single(world)?;
+    // Now and then it is back before the superblocks say that it has gone.
+    let drive = if world.rng.u32(..3) == 0 {
+        record(world);
+        let drive = world.expendable_drive().expect("it has redundancy");
+        world.break_link(drive, Link::Gone);
+        world.starve_control();
+        drive
+    } else {
+        let drive = degrade(world)?;
+        few_requests(world)?;
+        record(world);
+        drive
+    };
     world.replug(drive);
-    record(world);
     granted(world.offer(drive))?;
     few_requests(world)?;
     world.await_rebuild()

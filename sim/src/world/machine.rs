@@ -146,6 +146,11 @@ impl World {
         Err(violation!(Stuck, "the engine stays busy, and {what} never comes"))
     }
 
+    /// Has the control seldom scheduled for a while, so that the lanes run ahead of the superblocks.
+    pub fn starve_control(&mut self) {
+        self.starved.0 = 0;
+    }
+
     /// Runs for that long by the simulated clock.
     pub fn run_for(&mut self, micros: Micros) -> Checked {
         let end = self.scene.now + micros;
@@ -176,7 +181,7 @@ impl World {
             let (ready, starved) = match machine.flights.get(choice.wrapping_sub(parts)) {
                 Some(flight) => (
                     flight.result.is_some() || self.scene.drives[flight.drive].link != Link::Hung,
-                    flight.drive == self.starved.1,
+                    flight.drive == self.starved.1 || flight.part == self.starved.0,
                 ),
                 None if choice < parts => {
                     (machine.quiet >> choice & 1 == 0, choice == self.starved.0)

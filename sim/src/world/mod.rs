@@ -23,7 +23,7 @@ pub use transfer::Hazards;
 
 use crate::Config;
 use crate::check::budget::Standing;
-use crate::check::layout::Layout;
+use crate::check::layout::{Layout, Region};
 use crate::media::RecycledMemory;
 use crate::report::{Checked, Count, count, require, trace, violation};
 
@@ -52,6 +52,8 @@ pub struct World {
     pub recording: Option<Vec<Scene>>,
     /// The next such command of that drive fails.
     pub failing: Vec<(usize, Op)>,
+    /// Every write to that region of that drive fails.
+    pub refusing: Option<(usize, Region)>,
     /// The next write to that block of that drive is acknowledged and dropped.
     pub losing: Vec<(usize, u64)>,
     /// What the engine has logged.
@@ -90,6 +92,7 @@ impl World {
             leniency: Leniency::None,
             recording: None,
             failing: Vec::new(),
+            refusing: None,
             losing: Vec::new(),
             log: Vec::new(),
             machine: None,

@@ -171,7 +171,12 @@ impl World {
     fn fails(&mut self, flight: &Flight) -> bool {
         let drive = flight.drive;
         let planned = self.failing.iter().position(|&planned| planned == (drive, flight.op));
-        let fails = planned.map(|at| self.failing.swap_remove(at)).is_some()
+        let refused = flight.op == Op::Write
+            && self
+                .refusing
+                .is_some_and(|it| it == (drive, self.scene.region(drive, flight.block)));
+        let fails = refused
+            || planned.map(|at| self.failing.swap_remove(at)).is_some()
             || (self.strikes(self.hazards.failed) && self.affords(&[Harm::Drive(drive)]));
         if fails {
             self.harm_drive(drive);
@@ -183,7 +188,9 @@ impl World {
         let drive = flight.drive;
         if self.fails(flight) {
             count(Count::FailedWrite);
-            self.land_partly(flight);
+            if self.rng.bool() {
+                self.land_partly(flight);
+            }
             // With no redundancy left the member stays in, and these rows are then a block short.
             for block in flight.block..flight.block + flight.blocks {
                 if self.machine().troubled && self.scene.region(drive, block) == Region::Data {

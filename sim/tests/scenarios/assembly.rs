@@ -185,6 +185,50 @@ fn force_takes_a_stale_member_and_says_what_it_risks() {
 }
 
 #[test]
+fn a_replaced_device_neither_starts_alone_nor_stands_in_the_way() {
+    on_full(&[Level::Single], |world| {
+        let new = world.fresh_drive();
+        granted(world.replace(0, new))?;
+        world.await_rebuild()?;
+        // Long after the superblocks have forgotten the views that it knew.
+        for _ in 0..20 {
+            restart(world)?;
+        }
+        write(world, 0, 9)?;
+        world.stop()?;
+        world.scene.lose(new);
+        assert!(assemble(world, Assembly::default())?.is_err());
+        world.replug(new);
+        granted(assemble(world, Assembly::default()))?;
+        assert_intact(world)
+    });
+}
+
+#[test]
+fn force_takes_a_half_built_member_and_gives_errors_for_what_it_lacks() {
+    on_adjusted(
+        &[Level::Raid5],
+        |config| config.options.background_max_mb_per_sec = 1,
+        |world| {
+            pull(world, 1)?;
+            let new = world.fresh_drive();
+            granted(world.add(new, Role::Auto, false))?;
+            world.await_status("half the rebuild", |status| {
+                status.rebuild.is_some_and(|so_far| 2 * so_far.done > so_far.total)
+            })?;
+            world.stop()?;
+            world.scene.lose(2);
+            assert!(assemble(world, asked())?.is_err());
+            world.leniency = Leniency::Errors;
+            granted(assemble(world, forced()))?;
+            let failed = world.verify()?.len() as u64;
+            assert!((1..world.span() / 2).contains(&failed), "{failed} blocks give errors");
+            Ok(())
+        },
+    );
+}
+
+#[test]
 fn a_gap_in_the_journal_stops_the_array_until_it_is_forced() {
     let roomy = |config: &mut Config| {
         (config.lanes, config.options.checksum_cache_blocks) = (1, 64);

@@ -134,15 +134,47 @@ fn a_member_with_too_many_bad_blocks_is_failed() {
 fn with_no_redundancy_left_a_member_that_answers_is_kept() {
     on_full(ALL, |world| {
         exhaust_redundancy(world)?;
-        for _ in 0..8 {
-            world.failing.push((0, Op::Write));
-            let _may_fail = world.request(RequestKind::Write, 0, 8)?;
+        world.refusing = Some((0, Region::Data));
+        assert_eq!(world.request(RequestKind::Write, 0, 8)?, Err(RequestError::Failed));
+        world.refusing = None;
+        for op in [Op::Write, Op::Flush] {
+            world.failing.push((0, op));
             world.run_for(5_000_000)?;
+            let _may_fail = world.request(RequestKind::Write, 0, 8)?;
         }
         assert_eq!(world.member_state(0), Some(MemberState::Online));
         world.failing.clear();
         write(world, 0, 12)?;
         assert_intact(world)
+    });
+}
+
+#[test]
+fn a_write_that_the_last_members_refuse_leaves_a_rebuild_right() {
+    on_full(REDUNDANT, |world| {
+        exhaust_redundancy(world)?;
+        let new = world.fresh_drive();
+        granted(world.add(new, Role::Auto, false))?;
+        while world.member_state(new) == Some(MemberState::Rebuilding) {
+            world.refusing = Some((0, Region::Data));
+            world.submit_any(0)?;
+            world.drain()?;
+        }
+        world.refusing = None;
+        world.heal()
+    });
+}
+
+#[test]
+fn a_read_that_hangs_ends_before_the_array_stops() {
+    on_full(PARITY, |world| {
+        let (hung, _) = world.home_of(0);
+        world.break_link(hung, Link::Hung);
+        world.submit(RequestKind::Read, 0, 1)?;
+        (0..world.scene.config.members)
+            .filter(|&drive| drive != hung)
+            .for_each(|drive| world.break_link(drive, Link::Gone));
+        world.await_stop()
     });
 }
 

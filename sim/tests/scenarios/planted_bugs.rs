@@ -2,38 +2,46 @@
 //! catch it. An assertion in the engine does not count, since a real bug might have none.
 
 use csraid_engine::testing::{Bug, plant};
-use csraid_sim::Breach;
 use csraid_sim::campaign::{Kind, Trial};
+use csraid_sim::{Breach, Violation};
 
 use super::*;
 
-const MOST_SEEDS: u64 = 4000;
+/// Trials at one level before a bug counts as missed.
+const MOST_TRIALS: usize = 60;
 
 /// The levels at which a bug makes a difference.
 fn levels(bug: Bug) -> &'static [Level] {
     match bug {
-        Bug::NoPartialParity | Bug::UnverifiedReadModifyWrite | Bug::NoDataLoggedWhenDegraded => {
-            PARITY
-        }
-        Bug::UnverifiedRepairSource => REDUNDANT,
+        Bug::NoPartialParity | Bug::UnverifiedReadModifyWrite => PARITY,
+        Bug::NoDataLoggedWhenDegraded | Bug::NoParityFlush => REDUNDANT,
         _ => ALL,
     }
 }
 
+/// Where to look first, to keep the test short: in one story, or else in long histories.
+fn story(bug: Bug) -> Option<&'static str> {
+    match bug {
+        Bug::NoPayloadFlush | Bug::NoRecordFlush | Bug::NoDataFlush | Bug::NoPartialParity => {
+            Some("writes")
+        }
+        Bug::NoParityFlush | Bug::NoNodeFlush | Bug::NoRootFlush => Some("checkpoint and stop"),
+        Bug::NoSuperblockFlush | Bug::NoMembershipBarrier => Some("a member drops out"),
+        Bug::NoDataLoggedWhenDegraded => Some("degraded writes"),
+        Bug::CatchUpMissesDirtyPages => Some("catch-up"),
+        _ => None,
+    }
+}
+
 /// The first trial at that level that the checker fails.
-fn hunt(level: Level) -> Option<(Trial, csraid_sim::Violation)> {
-    let long = (0..MOST_SEEDS).map(|seed| Trial::new(Kind::Long, seed));
-    let trials = long.flat_map(|trial| {
-        let short = (trial.seed / 8 % 4 == 3)
-            .then(|| Trial::new(Kind::Short, trial.seed / 32 * 8 + trial.seed % 8));
-        [Some(trial), short].into_iter().flatten()
-    });
-    trials.filter(|trial| trial.flavour().0 == level).find_map(|mut trial| {
-        trial
-            .run()
-            .err()
-            .filter(|violation| violation.breach != Breach::Panic)
-            .map(|violation| (trial, violation))
+fn hunt(bug: Bug, level: Level) -> Option<(Trial, Violation)> {
+    let kind = if story(bug).is_some() { Kind::Short } else { Kind::Long };
+    let apt = |trial: &Trial| {
+        trial.flavour().0 == level && story(bug).is_none_or(|name| name == trial.story().name)
+    };
+    (0..).map(|seed| Trial::new(kind, seed)).filter(apt).take(MOST_TRIALS).find_map(|mut trial| {
+        let violation = trial.run().err().filter(|violation| violation.breach != Breach::Panic)?;
+        Some((trial, violation))
     })
 }
 
@@ -43,19 +51,16 @@ fn every_planted_bug_is_caught_at_every_level_and_replays() {
     for &bug in Bug::ALL {
         for &level in levels(bug) {
             plant(Some(bug));
-            let Some((mut trial, violation)) = hunt(level) else {
+            let Some((trial, violation)) = hunt(bug, level) else {
+                println!("{bug:?} at {level}: missed");
                 missed.push((bug, level));
                 continue;
             };
             println!("{bug:?} at {level}: {trial}: {violation}");
-            let name = trial.to_string();
-            assert_eq!(
-                name.parse::<Trial>().unwrap().run().unwrap_err().message,
-                violation.message
-            );
+            let replay = || trial.to_string().parse::<Trial>().unwrap().run();
+            assert_eq!(replay().unwrap_err().message, violation.message);
             plant(None);
-            trial.state = None;
-            assert!(trial.run().is_ok(), "{trial} fails without the bug too");
+            assert!(replay().is_ok(), "{trial} fails without the bug too");
         }
     }
     assert_eq!(missed, []);
