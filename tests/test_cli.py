@@ -86,6 +86,27 @@ def test_replace_remove_add_and_grow(lab):
     assert site.holds(DATA)
 
 
+def test_a_forgotten_edit_of_the_yaml_is_pointed_out_and_mended(lab):
+    site = Site(lab)
+    site.serve()
+    site.write(DATA)
+    for old, new in "ax", "by":
+        site.run("replace", "tank", f"{old}.img", f"data/{new}.img", "--size", "64M", "--wait")
+    assert site.run("status").count("missing after a restart") == 2
+    site.target.stop()
+
+    target = site.serve()
+    assert "csraid add tank DEVICE" in site.run("status", code=2)
+    for new in "xy":
+        site.run("add", "tank", f"data/{new}.img")
+    target.wait_array("tank", "online")
+    target.wait_log("nvme connect")
+    assert site.holds(DATA)
+    site.array["members"] = files("x", "y", "c")
+    site.yaml()
+    assert "missing after a restart" not in site.run("status")
+
+
 def test_a_mirror_from_single_to_split_and_back(lab):
     site = Site(lab, level="single", members=files("a"))
     site.serve()

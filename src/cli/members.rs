@@ -83,7 +83,9 @@ pub fn add(args: &Add) -> Result<()> {
         after.raid_level
     };
     Edit::new(&client, &before, level)?.add(&new, list, old.map(|old| old.name.as_str()));
-    if slot.is_some() && is_running(&after) {
+    if !is_running(&after) {
+        show(format_args!("{name} starts once it has enough members."));
+    } else if slot.is_some() {
         follow(&client, name, &bdev, args.new.wait)?;
     }
     Ok(())

@@ -1,7 +1,7 @@
 //! What happened to an array, in plain words, and the command to run next.
 //!
-//! A command that can destroy data is offered only with what it destroys. `NEW` stands for a
-//! device that only the operator can choose.
+//! A command that can destroy data is offered only with what it destroys. `NEW` and `DEVICE`
+//! stand for a device that only the operator can name.
 
 use csraid_engine::{Level, MemberState, MemberStatus, ScrubState, Status};
 
@@ -34,6 +34,7 @@ pub fn for_array(view: &View, array: &Status) -> Vec<Advice> {
     } else {
         adviser.stopped(array);
     }
+    adviser.unlisted(array);
     adviser.unattached(&array.base_bdevs_list);
     adviser.said
 }
@@ -84,10 +85,23 @@ impl Adviser<'_> {
         self.view.target.listing(&member.name)
     }
 
+    /// An absent member that `csraid serve` was never told to attach.
+    fn is_forgotten(&self, member: &MemberStatus) -> bool {
+        // The superblock may have only the start of a long name.
+        let mut bdevs = self.view.target.members.iter().flat_map(|listing| listing.member.bdevs());
+        member.state == MemberState::Missing
+            && self.view.target.arrays.iter().any(|array| array == self.array)
+            && !bdevs.any(|bdev| bdev.starts_with(&member.name))
+    }
+
     fn what_happened(&self, member: &MemberStatus) -> String {
         let problem = self.listing(member).and_then(|listing| listing.problem.as_ref());
         let (name, state) = (words::printable(&member.name), words::variant(member.state));
         let is = if member.state == MemberState::Failed { "has" } else { "is" };
+        if self.is_forgotten(member) {
+            let yaml = self.view.target.config.display();
+            return format!("{name} is missing, and {yaml} listed no device of that name.");
+        }
         match problem.or(member.reason.as_ref()) {
             Some(why) => sentence(&format!("{name} {is} {state}: {why}")),
             None => format!("{name} {is} {state}."),
@@ -98,6 +112,10 @@ impl Adviser<'_> {
         let members = &array.base_bdevs_list;
         for member in members.iter().filter(|member| !serving(member)) {
             self.say(self.what_happened(member));
+        }
+        if members.iter().any(|member| self.is_forgotten(member)) {
+            let text = "If a device was added and the YAML was not changed, list it there, and attach it now:";
+            self.offer(text, "add", &["DEVICE"], &[]);
         }
         let having = |states: &[MemberState]| -> Vec<_> {
             members.iter().filter(|member| states.contains(&member.state)).collect()
@@ -174,6 +192,11 @@ impl Adviser<'_> {
                 }
                 _ if covered || array.read_only || (member.slot.is_none() && !hole) => {
                     self.say(happened)
+                }
+                MemberState::Missing if self.is_forgotten(member) && self.vacant().is_none() => {
+                    let text =
+                        "Name it, and it catches up; or name a new device, and that is filled:";
+                    self.offer(format!("{happened} {text}"), "add", &["DEVICE"], &["--wait"]);
                 }
                 MemberState::Missing if !has_file => {
                     let text = "If the file comes back, it catches up by itself. To make a new one and rebuild:";
@@ -279,6 +302,25 @@ impl Adviser<'_> {
                 &[],
                 &[],
             );
+        }
+    }
+
+    fn unlisted(&mut self, array: &Status) {
+        let view = self.view;
+        for added in &view.unlisted {
+            let found = array.base_bdevs_list.iter().find(|m| m.name == added.bdev() && serving(m));
+            let Some(member) = found else { continue };
+            // Until a replacement is complete, the member that it replaces keeps its entry.
+            let holders =
+                array.base_bdevs_list.iter().filter(|m| m.slot == member.slot && serving(m));
+            let list =
+                if member.slot.is_some() && holders.count() == 1 { "members" } else { "spares" };
+            let text = format!(
+                "{} will be missing after a restart, until {} has this under `{list}`:",
+                words::printable(&member.name),
+                view.target.config.display()
+            );
+            self.said.push(Advice { text, command: Some(format!("- {}", added.source.yaml())) });
         }
     }
 

@@ -16,10 +16,13 @@ use csraid_engine::{ArrayState, Status, Uuid};
 use serde_json::Value;
 
 pub use self::text::{member_style, scrub_result};
+use super::newcomer::same;
 use super::progress::Pace;
 use super::{args, show, show_json};
 use crate::target::answers_to;
 use crate::target::client::Client;
+use crate::target::config::Config;
+use crate::target::member::Member;
 use crate::target::roster::{self, Report};
 use crate::target::words::Commands;
 
@@ -36,6 +39,8 @@ struct View {
     unseen: Vec<String>,
     /// Empty unless the target is `csraid serve`.
     target: Report,
+    /// Attached devices that the YAML, as it stands now, does not list.
+    unlisted: Vec<Member>,
     commands: Commands,
     /// Unix time in seconds.
     now: u64,
@@ -67,7 +72,16 @@ impl View {
         let mut unseen = target.arrays.clone();
         unseen.retain(|name| wanted(name) && arrays.iter().all(|array| array.name != *name));
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        Ok(Self { arrays, unseen, target, commands: client.commands(), now, ..Self::default() })
+        let unlisted = unlisted(&target);
+        Ok(Self {
+            arrays,
+            unseen,
+            unlisted,
+            target,
+            commands: client.commands(),
+            now,
+            ..Self::default()
+        })
     }
 
     /// With no array at all there is nothing that a monitor should take for good news.
@@ -75,6 +89,18 @@ impl View {
         let unseen = self.unseen.iter().map(|_| FAILED);
         self.arrays.iter().map(health).chain(unseen).max().unwrap_or(FAILED)
     }
+}
+
+/// The file is read only if a device has been added since the target started.
+fn unlisted(target: &Report) -> Vec<Member> {
+    let added = target.members.iter().filter(|listing| listing.attached && !listing.configured);
+    let mut added: Vec<_> = added.map(|listing| listing.member.clone()).collect();
+    if !added.is_empty()
+        && let Ok(config) = Config::load(&target.config)
+    {
+        added.retain(|member| !config.devices().any(|listed| same(&listed.source, &member.source)));
+    }
+    added
 }
 
 pub fn run(args: &args::Status) -> Result<u8> {
