@@ -36,13 +36,11 @@ def _create(names: set[str], settings: Settings) -> Iterator[tuple[str, Result]]
 
 
 def _recover(tebibytes: int, names: set[str], settings: Settings) -> Iterator[tuple[str, Result]]:
-    samples = []
-    for _ in range(min(settings.rounds, 3)):
-        with open_stand(_members(tebibytes), settings) as stand:
-            crash = probe("crash", *(stand.folder / name for name in stand.names))
-            samples.append(_timed_start(stand))
-            if not stand.status()["last_recovery"]["replayed_transactions"]:
-                raise BenchError("the start replayed nothing")
+    with open_stand(_members(tebibytes), settings) as stand:
+        crash = probe("crash", *(stand.folder / name for name in stand.names))
+        samples = [_timed_start(stand)]
+        if not stand.status()["last_recovery"]["replayed_transactions"]:
+            raise BenchError("the start replayed nothing")
     detail = f"journal {crash['journal_share']:.0%} full, {crash['pages']:,} checksum blocks"
     yield names.pop(), Result(samples, detail)
 

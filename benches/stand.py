@@ -7,7 +7,6 @@ seconds only; shorter spans are measured from the bdev layer's own counters whil
 import json
 import os
 import re
-import shutil
 import tempfile
 import time
 from collections.abc import Iterator
@@ -306,6 +305,13 @@ class Stand:
         return float(total[1])
 
 
+def _remove(folder: Path) -> None:
+    """All files at once: freeing a scattered one waits on the drive for each of its pieces."""
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(Path.unlink, folder.iterdir()))
+    folder.rmdir()
+
+
 @contextmanager
 def open_stand(
     members: Members,
@@ -315,7 +321,7 @@ def open_stand(
 ) -> Iterator[Stand]:
     with ExitStack() as stack:
         folder = Path(tempfile.mkdtemp(prefix="members-", dir=settings.folder))
-        stack.callback(shutil.rmtree, folder)
+        stack.callback(_remove, folder)
         stand = Stand(stack.enter_context(Lab()), members, folder)
         stand.start(preload, env)
         if not members.sparse:
