@@ -117,17 +117,32 @@ def test_a_failed_array_keeps_its_bdev_and_restarts_by_itself(lab):
     target.stop()
 
 
-def test_a_member_that_hangs_is_reset_and_failed(lab):
+@pytest.mark.parametrize("pulled", [False, True])
+def test_a_member_that_hangs_is_reset_and_dropped(lab, pulled):
     target, files = start(lab, auto_assemble=False), lab.members(3)
     attach(target, files)
     target.rpc("bdev_error_create", base_name="m0")
+
+    def reads():
+        return sum(bdev["num_read_ops"] for bdev in target.rpc("bdev_get_iostat")["bdevs"])
+
     patience = {"member_timeout_ms": 2000}
     target.rpc(
         "bdev_csraid_create", name="tank", base_bdevs=["EE_m0", "m1", "m2"], options=patience
     )
-    target.rpc("bdev_error_inject_error", name="EE_m0", io_type="all", error_type="pending", num=99)
     write(target, DATA)
-    assert states(target.wait_array("tank", "degraded"))["EE_m0"] == "failed"
+    target.rpc("bdev_error_inject_error", name="EE_m0", io_type="all", error_type="pending", num=99)
+    with Served(target) as host:
+        before = reads()
+        command = host.submit_read(0, 96)
+        if pulled:
+            # Its commands still hang, and keep it from being deleted until they are ended.
+            target.wait_for(lambda: reads() > before, "the read")
+            target.rpc("bdev_error_delete", name="EE_m0")
+        host.wait(command)
+        assert (command.status, command.data == DATA) == (0, True)
+    state = states(target.wait_array("tank", "degraded"))["EE_m0"]
+    assert state in ({"missing", "failed"} if pulled else {"failed"})
     assert holds(target, DATA)
     target.wait_for(lambda: "EE_m0" not in claimed(target), "its release")
     target.stop()
@@ -268,3 +283,35 @@ def test_a_saved_config_restores_the_array_and_never_formats(lab, late_member):
         blank(file)
     assert lab.app("spdk_tgt", config=saved).wait() != 0
     assert all(file.stat().st_blocks == 0 for file in files)
+
+
+def test_an_array_restarts_when_its_members_answer_again(lab):
+    target, files = start(lab, auto_assemble=False, assemble_wait_ms=NEVER), lab.members(3)
+    names = [f"EE_{name}" for name in attach(target, files)]
+    for file in files:
+        target.rpc("bdev_error_create", base_name=file.stem)
+
+    def inject(**how):
+        for name in names:
+            target.rpc("bdev_error_inject_error", name=name, error_type="failure", **how)
+
+    target.rpc("bdev_csraid_create", name="tank", base_bdevs=names)
+    with Served(target) as host:
+        host.write(0, DATA)
+        inject(io_type="all", num=1 << 30)
+        with pytest.raises(NvmeError):
+            host.write(0, DATA[:BLOCK])
+        target.wait_array("tank", "failed")
+        inject(io_type="clear")
+        target.wait_array("tank", "online")
+        assert host.read(0, len(DATA) // BLOCK) == DATA
+
+    # While they cannot be read, nothing says that they do not hold the array.
+    target.rpc("bdev_csraid_delete", name="tank")
+    inject(io_type="read", num=1 << 30)
+    error = refused(target.rpc, "bdev_csraid_create", name="tank", base_bdevs=names, force=True)
+    assert "cannot be read" in error.message
+    inject(io_type="clear")
+    target.rpc("bdev_csraid_assemble", name="tank")
+    assert holds(target, DATA)
+    target.stop()

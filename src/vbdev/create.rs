@@ -6,7 +6,8 @@
 use std::rc::Rc;
 
 use csraid_engine::{
-    Assembly, Control, JournalMode, Level, MAX_DEVICES, Options, Refusal, Severity, Spec, Uuid,
+    Assembly, Contents, Control, JournalMode, Level, MAX_DEVICES, Options, Refusal, Severity, Spec,
+    Uuid,
 };
 use serde::Deserialize;
 use spdk::bdev;
@@ -276,6 +277,9 @@ impl Create {
                 );
             }
         }
+        if self.force {
+            check_forceable(&devices)?;
+        }
         let members = candidates(&devices);
         let control = Control::create(spec, &members, self.force, options, &run::environment()?)?;
         let array = registry().enter(control.array().uuid(), name);
@@ -292,6 +296,31 @@ impl Create {
         }
         result
     }
+}
+
+/// `force` may be left in a configuration too, so it must not destroy what may be this very array,
+/// unrecognised because a later version wrote it or because reads are failing.
+fn check_forceable(devices: &[Device]) -> Result<(), Refusal> {
+    for Device { name, contents, .. } in devices {
+        if let Contents::Unsupported(why) = contents {
+            refuse!(
+                Damaged,
+                "{name:?} may hold this array, so force does not format it: {why}. To destroy \
+ it, use csraid wipe."
+            );
+        }
+    }
+    let unreadable =
+        devices.iter().filter(|device| matches!(device.contents, Contents::Unreadable));
+    let names: Vec<_> = unreadable.map(|device| &device.name).collect();
+    if 2 * names.len() >= devices.len() {
+        refuse!(
+            Failed,
+            "{names:?} cannot be read and may hold this array, so force does not format them. \
+ Check them, or clear them with csraid wipe."
+        );
+    }
+    Ok(())
 }
 
 /// Reads those of the bdevs that exist, without claiming them.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::Read;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use csraid_engine::{
@@ -51,6 +51,8 @@ pub struct Run {
     poller: Cell<Option<Poller>>,
     /// A bit for each device id that the engine has not released, and the last id given out.
     ids: Cell<(u64, u8)>,
+    /// The last member under each id. One that has left may still have commands that hang.
+    members: RefCell<BTreeMap<DeviceId, Weak<Member>>>,
     last_ticket: Cell<u64>,
     answers: RefCell<BTreeMap<u64, oneshot::Sender<Result<(), Refusal>>>>,
 }
@@ -76,10 +78,12 @@ impl Run {
         let engine = control.array().clone();
         let threads = registry().workers.assign(engine.lanes())?;
         let table = Arc::new(Table::new(threads[0]));
+        let mut members = BTreeMap::new();
         for &id in used {
             let device = &mut array.devices.borrow_mut()[usize::from(id.0)];
             device.id = Some(id);
             table.set(id, device.member.clone());
+            members.extend(device.member.as_ref().map(|member| (id, Arc::downgrade(member))));
         }
         let start = |(index, &thread)| LaneHandle::start(thread, &engine, index, &table);
         let run = Rc::new(Self {
@@ -91,6 +95,7 @@ impl Run {
             failure: RefCell::default(),
             poller: Cell::default(),
             ids: Cell::new((used.iter().fold(0, |bits, id| bits | 1 << id.0), 0)),
+            members: RefCell::new(members),
             last_ticket: Cell::default(),
             answers: RefCell::default(),
         });
@@ -160,6 +165,7 @@ impl Run {
         };
         self.ids.set((taken | 1 << id, id));
         self.table.set(DeviceId(id), Some(member.clone()));
+        self.members.borrow_mut().insert(DeviceId(id), Arc::downgrade(member));
         Ok(DeviceId(id))
     }
 
@@ -230,17 +236,13 @@ impl Run {
                 }
             }
             Event::Reset(id) => {
-                if let Some(member) = self.member(array, id) {
+                if let Some(member) = self.members.borrow().get(&id).and_then(Weak::upgrade) {
                     member.reset(self.table.helper);
                 }
             }
             Event::Grown { blocks } => self.resize(array, blocks),
             Event::Log { severity, message } => log(severity, &array.name, &message),
         }
-    }
-
-    fn member(&self, array: &Array, id: DeviceId) -> Option<Arc<Member>> {
-        array.devices.borrow().iter().find(|device| device.id == Some(id))?.member.clone()
     }
 
     /// Puts this engine behind the array's bdev, which is registered if need be.
