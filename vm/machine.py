@@ -27,10 +27,13 @@ FLUSH_EVENT = "pci_nvme_flush_ns"
 AGENT_UNIT = """[Unit]
 DefaultDependencies=no
 Wants=sysinit.target
-BindsTo=dev-virtio\\x2dports-agent.device
-After=sysinit.target dev-virtio\\x2dports-agent.device
+After=sysinit.target
+StartLimitIntervalSec=0
 [Service]
 ExecStart=/usr/sbin/qemu-ga --path /dev/virtio-ports/agent --statedir /run
+# Until udev has made the port.
+Restart=always
+RestartSec=1
 LogLevelMax=warning
 """
 
