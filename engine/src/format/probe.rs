@@ -75,7 +75,7 @@ pub struct Label {
     pub(crate) superblock: Superblock,
     /// The side that it is on. The next write goes to the other.
     pub(crate) side: bool,
-    /// Copies at the front that are not intact. Those at the back move when a device grows.
+    /// Copies at the front that are wiped out. Those at the back move when a device grows.
     pub(crate) bad_copies: u64,
 }
 
@@ -195,7 +195,8 @@ pub fn identify(device_bytes: u64, reads: &[Option<Vec<u8>>]) -> Contents {
                 ));
             }
             Err(rejection) => {
-                bad_copies += u64::from(front);
+                // One that still has its magic may be merely torn, by a cut during a start or stop.
+                bad_copies += u64::from(front && rejection == Rejection::Absent);
                 damaged |= rejection == Rejection::Damaged;
             }
         }

@@ -41,6 +41,9 @@ pub struct Sweep {
     rest_until: Micros,
     /// Windows under way.
     windows: usize,
+    /// Turns asked for, and given. They go in order: the marks cannot pass a worker that starves.
+    turns_asked: u64,
+    turns_given: u64,
 }
 
 impl Sweep {
@@ -406,15 +409,19 @@ impl Worker {
     /// While hosts are busy, windows go one at a time with rests between.
     async fn wait_for_turn(&self) -> Result<Micros, Halt> {
         let (lane, runtime) = (&self.lane, &self.lane.runtime);
+        let turn = lane.sweep.borrow().turns_asked;
+        lane.sweep.borrow_mut().turns_asked += 1;
         let my_turn = || {
             let sweep = lane.sweep.borrow();
-            sweep.called_off
-                || (runtime.reached(sweep.rest_until)
-                    && (sweep.windows == 0 || !self.hosts_are_busy()))
+            let rested = || {
+                runtime.reached(sweep.rest_until) && (sweep.windows == 0 || !self.hosts_are_busy())
+            };
+            sweep.turns_given == turn && (sweep.called_off || rested())
         };
         self.task.until(my_turn).await?;
         let sweep = &mut *lane.sweep.borrow_mut();
         sweep.windows += 1;
+        sweep.turns_given += 1;
         let bytes = (self.window.capacity() * BLOCK_SIZE * lane.array.lanes()) as u64;
         let rate = u64::from(lane.array.options.background_max_mb_per_sec) << 20;
         let pace = (bytes * 1_000_000).checked_div(rate).unwrap_or(0);

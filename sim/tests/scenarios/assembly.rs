@@ -208,7 +208,7 @@ fn a_replaced_device_neither_starts_alone_nor_stands_in_the_way() {
 fn force_takes_a_half_built_member_and_gives_errors_for_what_it_lacks() {
     on_adjusted(
         &[Level::Raid5],
-        |config| config.options.background_max_mb_per_sec = 1,
+        |config| (config.rows, config.options.background_max_mb_per_sec) = (72, 1),
         |world| {
             pull(world, 1)?;
             let new = world.fresh_drive();

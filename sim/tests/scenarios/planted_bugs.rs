@@ -22,10 +22,12 @@ fn levels(bug: Bug) -> &'static [Level] {
 /// Where to look first, to keep the test short: in one story, or else in long histories.
 fn story(bug: Bug) -> Option<&'static str> {
     match bug {
-        Bug::NoPayloadFlush | Bug::NoRecordFlush | Bug::NoDataFlush | Bug::NoPartialParity => {
-            Some("writes")
-        }
-        Bug::NoParityFlush | Bug::NoNodeFlush | Bug::NoRootFlush => Some("checkpoint and stop"),
+        Bug::NoPayloadFlush
+        | Bug::NoRecordFlush
+        | Bug::NoDataFlush
+        | Bug::NoParityFlush
+        | Bug::NoPartialParity => Some("writes"),
+        Bug::NoNodeFlush | Bug::NoRootFlush => Some("checkpoint and stop"),
         Bug::NoSuperblockFlush | Bug::NoMembershipBarrier => Some("a member drops out"),
         Bug::NoDataLoggedWhenDegraded => Some("degraded writes"),
         Bug::CatchUpMissesDirtyPages => Some("catch-up"),
