@@ -163,6 +163,21 @@ impl Control {
         superblock.revision = all.clone().map(|it| it.superblock.revision).max().unwrap_or(0);
         let highest_epoch = all.map(|label| label.epoch()).max().unwrap_or(0);
 
+        // When most members lose power, the first to fail is dropped in a view that never settles.
+        // It is no more to blame than the rest, so it may catch up like one that was absent.
+        for label in candidates.iter().filter_map(|device| device.label_of(uuid)) {
+            let never_ran_without = label.epoch() >= superblock.settled.epoch;
+            let record = superblock.members.iter_mut().find(|it| it.uuid == label.member_uuid());
+            if let Some(record) = record.filter(|_| never_ran_without)
+                && matches!(
+                    record.standing,
+                    Standing::WriteFailed | Standing::TimedOut | Standing::Unreadable
+                )
+            {
+                record.standing = Standing::Absent;
+            }
+        }
+
         let member = |record: &MemberRecord| {
             let mut member = Member::new(record.clone());
             if let Some((_, device)) = plan.devices.iter().find(|(it, _)| *it == record.uuid)
