@@ -3,7 +3,7 @@
 //! Commands wait a random number of polls, and run in random order, so that a user who does not
 //! wait for a write before flushing is caught out. A command takes effect as it completes.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ffi::CStr;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -82,6 +82,7 @@ impl Queue {
     fn poll(&self) -> bool {
         // Taken out, since completing one may submit another.
         let mut commands = self.commands.take();
+        nap_when_idle(commands.iter().all(|command| command.hung_at.is_some()));
         if commands.is_empty() {
             return false;
         }
@@ -145,6 +146,17 @@ impl Queue {
                 None
             }
         }
+    }
+}
+
+/// Tests share few CPUs between reactors, hosts and other tests. A reactor that spins while it
+/// waits for one of those takes the time that they need, so it sleeps a little instead.
+fn nap_when_idle(idle: bool) {
+    thread_local!(static IDLE_POLLS: Cell<u32> = const { Cell::new(0) });
+    IDLE_POLLS.set(if idle { IDLE_POLLS.get() + 1 } else { 0 });
+    if IDLE_POLLS.get() == 100 {
+        IDLE_POLLS.set(0);
+        std::thread::sleep(Duration::from_micros(200));
     }
 }
 

@@ -21,7 +21,8 @@ _SMALL_POOLS = {
     "iobuf": [("iobuf_set_options", {"small_pool_count": 2048, "large_pool_count": 256})],
     "bdev": [("bdev_set_options", {"bdev_io_pool_size": 8191})],
 }
-_SMALL_ISCSI = {"iscsi": [("iscsi_set_options", {"max_sessions": 1})]}
+_ISCSI_POOLS = {"pdu_pool_size": 64, "immediate_data_pool_size": 64, "data_out_pool_size": 16}
+_SMALL_ISCSI = {"iscsi": [("iscsi_set_options", {"max_sessions": 1, **_ISCSI_POOLS})]}
 
 
 def start_up_config(*parts):

@@ -65,6 +65,7 @@ class Rig:
         options = {**self.options, "auto_assemble": False}
         self.target = self.lab.spdk_tgt(
             cores=self.cores,
+            memory_mb=384,
             preload=(MODULE, FAULT_MODULE),
             config=[("bdev_csraid_set_options", options)],
         )

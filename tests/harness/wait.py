@@ -1,9 +1,10 @@
 """Waiting on conditions, so that no test depends on the machine's speed."""
 
+import os
 import time
 
 # Seconds after which anything is taken to have hung.
-PATIENCE = 120
+PATIENCE = int(os.environ.get("CSRAID_PATIENCE", 120))
 
 
 def wait_for(condition, what, timeout=PATIENCE):
