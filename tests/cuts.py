@@ -68,10 +68,10 @@ class Campaign:
             self._kill(workload)
         lost_member = self._choose_absentees()
         recovery_cut = self._power_up()
+        torn, lost = rig.verify_after_crash(lost_member, listed=not recovery_cut)
         report = rig.status()["last_recovery"]
         if not report:
             raise Violation("the status has no report of the recovery")
-        torn, lost = rig.verify_after_crash(lost_member, listed=not recovery_cut)
         self.tally["blocks torn in flight"] += torn
         self.tally["blocks lost in flight with their member"] += lost
         for key in ("interrupted_transactions", "rolled_forward_blocks", "rolled_back_blocks"):

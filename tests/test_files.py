@@ -1,0 +1,202 @@
+"""A real ext4 image, copied by stock spdk_dd to an array that `csraid serve` exports."""
+
+import json
+import os
+import random
+import re
+
+import pytest
+from harness import BLOCK, MEDIA_ERROR, MIB, REPO, Export
+from harness.rig import NAME, Rig, blocks_in, overwrite, peek
+
+IMAGE_BYTES = 8 * MIB
+# e2fsprogs lives where an ordinary user's PATH does not reach.
+ADMIN = {"PATH": os.environ["PATH"] + ":/usr/sbin:/sbin"}
+
+
+def make_ext4(lab):
+    tree = lab.dir / "tree"
+    tree.mkdir()
+    rng = random.Random(1)
+    for n in range(40):
+        (tree / f"file{n}").write_bytes(rng.randbytes(rng.randrange(200_000)))
+    image = lab.file("ext4.img", IMAGE_BYTES)
+    lab.run(
+        "mkfs.ext4", "-qb4096", "-O", "metadata_csum,^has_journal", "-d", tree, image, env=ADMIN
+    )
+    return image
+
+
+class Served(Rig):
+    """A rig whose target is `csraid serve`, with the image on its array."""
+
+    def __init__(self, lab, level="raid5"):
+        super().__init__(lab, level)
+        self.export = Export(lab.port(), f"nqn.2026-12.io.csraid:{NAME}")
+        array = {
+            "name": NAME,
+            "level": level,
+            "members": [{"file": f"{m}.img", "size": "64MiB", "name": m} for m in self.members],
+            "export": {"listen": f"127.0.0.1:{self.export.port}"},
+        }
+        self.yaml = lab.dir / "array.yaml"
+        self.yaml.write_text(json.dumps({"options": self.options, "arrays": [array]}))
+        self.image_file = make_ext4(lab)
+        self.image = self.image_file.read_bytes()
+        self.serve()
+        lab.dd_to(self.export, self.image_file)
+
+    def serve(self):
+        self.target = self.lab.serve(self.yaml)
+
+    def check_image(self):
+        assert self.lab.dd_from(self.export, IMAGE_BYTES) == self.image
+
+    def block(self, number):
+        return self.image[number * BLOCK : (number + 1) * BLOCK]
+
+    def reported(self, exit_code):
+        """The array as `csraid status` shows it."""
+        done = self.lab.csraid("status", "--json", target=self.target, check=False)
+        assert done.returncode == exit_code, done.stdout + done.stderr
+        return json.loads(done.stdout)[0]
+
+
+def test_the_image_survives_a_restart_and_a_kill(lab):
+    served = Served(lab)
+    served.check_image()
+    served.target.stop()
+    served.serve()
+    served.check_image()
+
+    lab.run("e2label", served.image_file, "second", env=ADMIN)
+    served.image = served.image_file.read_bytes()
+    lab.dd_to(served.export, served.image_file)
+    served.target.kill()
+    served.serve()
+    copy = lab.dir / "copy.img"
+    copy.write_bytes(lab.dd_from(served.export, IMAGE_BYTES))
+    assert copy.read_bytes() == served.image
+    lab.run("e2fsck", "-fn", copy, env=ADMIN)
+    assert served.reported(0)["last_recovery"]["lost_blocks"] == 0
+
+
+@pytest.mark.parametrize("member", ["m0", "m1", "m2", "m3"])
+def test_the_image_survives_any_deleted_member(lab, member):
+    served = Served(lab)
+    served.target.kill() if member in ("m1", "m3") else served.target.stop()
+    served.file(member).unlink()
+    served.serve()
+    served.check_image()
+    assert served.reported(1)["state"] == "degraded"
+    assert not served.file(member).exists()
+
+
+def test_overwritten_blocks_are_repaired_on_disk_and_counted(lab):
+    served = Served(lab)
+    places = {block: served.locate(block)[0] for block in range(0, 2048, 13)}
+    damaged = {block: at for block, (member, at) in places.items() if member == "m1"}
+    assert len(damaged) > 20
+    served.target.stop()
+    for offset in damaged.values():
+        overwrite(served.file("m1"), offset + 1000, 8)
+    served.serve()
+    served.check_image()
+    served.wait(lambda now: served.member("m1", now)["repaired_blocks"] >= len(damaged))
+    for block, offset in damaged.items():
+        assert peek(served.file("m1"), offset) == served.block(block)
+    counts = {
+        entry["name"]: (entry["checksum_errors"], entry["repaired_blocks"])
+        for entry in served.reported(0)["base_bdevs_list"]
+    }
+    assert counts == {"m0": (0, 0), "m1": (len(damaged),) * 2, "m2": (0, 0), "m3": (0, 0)}
+
+
+def test_two_bad_blocks_in_a_row_fail_alone_until_rewritten(lab):
+    served = Served(lab)
+    bad = [5, served.row_mates(5)[0]]
+    for block in bad:
+        member, offset = served.locate(block)[0]
+        overwrite(served.file(member), offset, BLOCK, seed=block)
+
+    def check(host):
+        expected = [MEDIA_ERROR if n in bad else served.block(n) for n in range(2048)]
+        assert host.read_blocks(0, 2048) == expected
+
+    with served.export.connect() as host:
+        check(host)
+        assert blocks_in(served.reported(2)["lost_ranges"]) == set(bad)
+        while bad:
+            block = bad.pop()
+            host.write(block, served.block(block))
+            check(host)
+    served.check_image()
+    assert served.reported(0)["lost_blocks"] == 0
+
+
+def test_raid6_survives_a_deleted_member_and_one_of_noise(lab):
+    served = Served(lab, "raid6")
+    served.target.stop()
+    served.file("m0").unlink()
+    # Its superblocks stay at first, so that the array takes the noise for a member.
+    overwrite(served.file("m3"), 2 * BLOCK, 64 * MIB - 4 * BLOCK)
+    served.serve()
+    served.check_image()
+    assert served.member("m3")["checksum_errors"] > 0
+    served.target.stop()
+    overwrite(served.file("m3"), 0, 64 * MIB)
+    served.serve()
+    served.check_image()
+    assert served.reported(1)["redundancy"] == 0
+
+
+def plain_crc32c(data):
+    crc = 0xFFFFFFFF
+    for byte in data:
+        crc ^= byte
+        for _ in range(8):
+            crc = crc >> 1 ^ 0x82F63B78 * (crc & 1)
+    return crc ^ 0xFFFFFFFF
+
+
+def test_a_lost_write_of_the_ext4_superblock_is_caught_and_healed(lab):
+    image = make_ext4(lab)
+    rig = Rig(lab).create()
+    lab.dd_to(rig.export, image)
+    old = peek(image, 0)
+    lab.run("e2label", image, "renamed", env=ADMIN)
+    new = peek(image, 0)
+    assert old != new and plain_crc32c(old) == plain_crc32c(new)
+
+    member, offset = rig.locate(0)[0]
+    rig.fault("inject", name=member, fault="drop", op="write", block=offset // BLOCK, count=1)
+    rig.host.write(0, new)
+    rig.restart()
+    assert peek(rig.file(member), offset) == old
+    assert rig.host.read(0) == new
+    rig.wait(lambda now: rig.member(member, now)["repaired_blocks"] == 1)
+    rig.stop()
+    assert peek(rig.file(member), offset) == new
+
+
+def test_spdk_nvme_perf_runs_against_the_quickstart(lab):
+    # A copy, so that its member files and its port are this test's own.
+    port = lab.port()
+    text, listeners = re.subn(
+        r"127\.0\.0\.1:4420", f"127.0.0.1:{port}", (REPO / "conf/quickstart.yaml").read_text()
+    )
+    assert listeners and not re.search(r"file: *[\"']?(/|\.\.)", text)
+    yaml = lab.dir / "quickstart.yaml"
+    yaml.write_text(text)
+    target = lab.serve(yaml)
+    export = Export(port, target.wait_log(rf"nvme connect .* -s {port} -n (\S+)")[1])
+    work = "-q", 32, "-o", 16384, "-w", "randrw", "-M", 50, "-t", 1
+    done = lab.nvme_tool("spdk_nvme_perf", export, *work)
+    assert float(re.search(r"Total\s*:\s*([\d.]+)", done.stdout)[1]) > 0
+    (status,) = target.rpc("bdev_csraid_get_bdevs")
+    assert (status["state"], status["lost_blocks"]) == ("online", 0)
+    assert status["used_blocks"] > 0
+    with open("/proc/cpuinfo") as cpus:
+        if " sse4_2 " in cpus.read():
+            assert "portable" not in status["simd"].lower()
+    target.stop()
