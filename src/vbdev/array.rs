@@ -258,7 +258,7 @@ impl Array {
         }
     }
 
-    /// Stops the engine cleanly and releases the members. Its bdev, if any, is already unregistered.
+    /// Stops the engine cleanly and releases the members. Any bdev is already unregistered.
     pub async fn stop(&self) {
         self.stopping.set(self.stopping.get() + 1);
         self.mark_deleted().await;

@@ -1,4 +1,4 @@
-//! The threads that drive lanes: one for each reactor, made when first needed, shared by all arrays.
+//! The threads that drive lanes: one for each reactor, made on first use, shared by all arrays.
 //!
 //! A thread stays beside the app thread until a host opens a channel on its own reactor. That shows
 //! that the reactor polls: an application may block one that does no I/O, as bdevio does, and every
