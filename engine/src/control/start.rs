@@ -165,16 +165,17 @@ impl Control {
 
         // When most members lose power, the first to fail is dropped in a view that never settles.
         // It is no more to blame than the rest, so it may catch up like one that was absent.
-        for label in candidates.iter().filter_map(|device| device.label_of(uuid)) {
-            let never_ran_without = label.epoch() >= superblock.settled.epoch;
-            let record = superblock.members.iter_mut().find(|it| it.uuid == label.member_uuid());
-            if let Some(record) = record.filter(|_| never_ran_without)
-                && matches!(
-                    record.standing,
-                    Standing::WriteFailed | Standing::TimedOut | Standing::Unreadable
-                )
-            {
-                record.standing = Standing::Absent;
+        // Any superblock since the settled view that has it in use shows as much.
+        let all = candidates.iter().filter_map(|device| device.label_of(uuid));
+        let settled = superblock.settled.epoch;
+        for witness in all.filter(|label| label.epoch() >= settled) {
+            for record in &mut superblock.members {
+                let was_in_use =
+                    witness.superblock.record(record.uuid).is_some_and(|it| !it.standing.is_out());
+                let blamed = [Standing::WriteFailed, Standing::TimedOut, Standing::Unreadable];
+                if was_in_use && blamed.contains(&record.standing) {
+                    record.standing = Standing::Absent;
+                }
             }
         }
 
