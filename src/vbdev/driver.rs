@@ -23,6 +23,11 @@ use super::member::Member;
 const RELAY_BELOW: usize = 16;
 /// The engine sends an aborted command again. A device that aborts for this long has failed.
 const ABORT_PATIENCE: Micros = 30_000_000;
+/// A drive that is pulled fails its commands before SPDK announces that it is gone. Its first
+/// failures wait this long for that news, since only a member that was gone rejoins by itself.
+const REMOVAL_NOTICE: Micros = 250_000;
+/// They wait only this often, so that a drive with many bad sectors is not slowed.
+const NOTICE_PERIOD: Micros = 10_000_000;
 
 /// The members of one start of an array, by id, for every thread.
 pub struct Table {
@@ -57,6 +62,7 @@ struct Link {
     member: Arc<Member>,
     channel: Option<Channel>,
     aborting_since: Cell<Option<Micros>>,
+    failing_since: Cell<Option<Micros>>,
 }
 
 impl Link {
@@ -67,7 +73,18 @@ impl Link {
                           SPDK's pools with iobuf_set_options and bdev_set_options.";
             log(Severity::Warning, &member.name, advice);
         }
-        Self { member: member.clone(), channel, aborting_since: Cell::new(None) }
+        let (aborting_since, failing_since) = Default::default();
+        Self { member: member.clone(), channel, aborting_since, failing_since }
+    }
+
+    /// Until when a failure that comes now is to be held back, if at all.
+    #[cold]
+    fn await_notice(&self) -> Option<Micros> {
+        let now = clock::now();
+        let recent = self.failing_since.get().filter(|since| now < since + NOTICE_PERIOD);
+        let since = recent.unwrap_or(now);
+        self.failing_since.set(Some(since));
+        Some(since + REMOVAL_NOTICE).filter(|until| now < *until)
     }
 
     #[inline]
@@ -96,6 +113,13 @@ struct Hold<P: Part> {
     link: Rc<Link>,
 }
 
+/// A command that failed, perhaps because its member is on its way out.
+struct Doubt {
+    token: Token,
+    link: Rc<Link>,
+    until: Micros,
+}
+
 /// The context of the command with this token.
 struct Slot<P: Part> {
     token: Token,
@@ -110,6 +134,11 @@ impl<P: Part> Completion for Slot<P> {
         let Hold { driver, link } = hold.expect("a command completes once");
         driver.outstanding.set(driver.outstanding.get() - 1);
         let result = link.judge(outcome);
+        if result == Err(IoError::Failed)
+            && let Some(until) = link.await_notice()
+        {
+            return driver.doubts.borrow_mut().push(Doubt { token, link, until });
+        }
         let Some(mut part) = driver.try_part() else { return driver.put_off(token, result) };
         part.engine().complete(token, result);
         drop(part);
@@ -126,6 +155,7 @@ pub struct Driver<P: Part> {
     outstanding: Cell<usize>,
     /// Results that the engine has yet to get. There is room for every token.
     results: RefCell<Vec<(Token, Result<(), IoError>)>>,
+    doubts: RefCell<Vec<Doubt>>,
     entry: WaitEntry,
 }
 
@@ -141,6 +171,7 @@ impl<P: Part> Driver<P> {
             slots: (0..tokens).map(slot).collect(),
             outstanding: Cell::new(0),
             results: RefCell::new(Vec::with_capacity(tokens)),
+            doubts: RefCell::default(),
             entry: WaitEntry::default(),
         });
         driver.follow_table();
@@ -163,9 +194,22 @@ impl<P: Part> Driver<P> {
     pub fn poll(self: &Rc<Self>) -> bool {
         self.follow_table();
         let Some(mut part) = self.try_part() else { return false };
+        if !self.doubts.borrow().is_empty() {
+            self.settle_doubts();
+        }
         let worked = part.engine().poll(clock::now());
         self.issue(&mut part);
         worked
+    }
+
+    #[cold]
+    fn settle_doubts(&self) {
+        let now = clock::now();
+        let is_due = |doubt: &mut Doubt| doubt.link.member.is_gone() || now >= doubt.until;
+        for Doubt { token, link, .. } in self.doubts.borrow_mut().extract_if(.., is_due) {
+            let error = if link.member.is_gone() { IoError::Gone } else { IoError::Failed };
+            self.put_off(token, Err(error));
+        }
     }
 
     /// Sends the engine's waiting commands. `part` is this driver's own.
