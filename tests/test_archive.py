@@ -5,6 +5,20 @@ import pytest
 from harness import Model
 
 
+def verify(rig):
+    rig.model = Model(*archive.SPANS)
+    for block, contents in archive.expected().items():
+        rig.model.settle(block, contents)
+    rig.verify()
+
+
+def test_a_checked_in_journal_replays_without_a_member(lab):
+    rig = archive.unpack(lab, "raid5-crashed")
+    rig.start(without=["m0"])
+    assert rig.status()["last_recovery"]["replayed_transactions"] > 0
+    verify(rig)
+
+
 @pytest.mark.parametrize("name", archive.ARRAYS)
 def test_a_checked_in_array_opens(lab, name):
     level, _, journal, crashed = archive.ARRAYS[name]
@@ -16,10 +30,7 @@ def test_a_checked_in_array_opens(lab, name):
         assert status["last_recovery"]["replayed_transactions"] > 0
     else:
         assert status["last_recovery"] is None
-    rig.model = Model(*archive.SPANS)
-    for block, contents in archive.expected().items():
-        rig.model.settle(block, contents)
-    rig.verify()
+    verify(rig)
     report = rig.scrub()
     assert (report["repaired_blocks"], report["unrecoverable_blocks"]) == (0, 0)
     if rig.parity:

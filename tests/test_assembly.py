@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 from harness import BLOCK, MIB, NvmeError, RpcError
-from harness.rig import NAME, Rig
+from harness.rig import ADMIN, NAME, Rig
 
 
 def digests(rig):
@@ -72,6 +72,23 @@ def test_after_most_members_lose_power_it_assembles_whole(lab, bdevs):
     rig.verify_without("m2")
 
 
+def test_the_first_to_fail_in_a_power_loss_rejoins_even_if_it_returns_last(lab):
+    rig = Rig(lab).filled(journal="full")
+    # m1 and m3 answer, so that the array sets about dropping m0, but cannot record it.
+    for member in ("m1", "m3"):
+        for block in (0, rig.file(member).stat().st_size // BLOCK - 2):
+            rig.fault("inject", name=member, fault="fail", op="write", block=block, blocks=2)
+    with rig.load(may_fail=True):
+        rig.fault("cut_power", names=["m0"], seed=1)
+        rig.wait("failed")
+    rig.kill()
+    rig.start(without=["m0"])
+    rig.plug("m0")
+    rig.wait("online")
+    rig.verify()
+    rig.verify_without("m2")
+
+
 def lose_two_moments_apart(rig):
     with rig.load(may_fail=True) as load:
         rig.pull("m0")
@@ -129,7 +146,7 @@ def test_blank_devices_do_not_revive_a_failed_array(lab):
 def test_create_refuses_devices_in_use_and_names_what_is_on_them(lab):
     rig = Rig(lab).filled()
     ext4 = lab.file("ext4.img")
-    lab.run("mkfs.ext4", "-q", ext4, env={"PATH": os.environ["PATH"] + ":/usr/sbin:/sbin"})
+    lab.run("mkfs.ext4", "-q", ext4, env=ADMIN)
     rig.plug("ext4")
     rig.plug_new("b0")
     rig.plug_new("b1")
@@ -176,8 +193,7 @@ def test_read_only_assembly_leaves_the_members_byte_identical(lab, without):
     # Outside the model's spans, so that the load leaves it to tempt a repair.
     rig.host.write(1000, b"r" * BLOCK)
     if not without:
-        member, offset = rig.locate(1000)[0]
-        rig.fault("corrupt", name=member, block=offset // BLOCK)
+        rig.rot(1000)
     with rig.load(may_fail=True):
         rig.target.kill()
     rig.disconnect()

@@ -23,8 +23,9 @@ def test_cuts_catch_power_loss_protected_on_members_that_are_not(lab, by_power):
     rig.restart()
     rig.model.fill(rig.host, seed=2)
     assert rig.disk("m0")["cached_sectors"] > 0
-    # Depending on what the cut keeps, a completed write is gone or the metadata is in pieces.
-    with pytest.raises((Violation, RpcError), match=r"block \d+ reads as|assemble: .*force"):
+    # A kill loses the whole cache. A cut keeps some, which may leave the metadata in pieces.
+    caught = (Violation, RpcError) if by_power else Violation
+    with pytest.raises(caught, match=r"block \d+ reads as|assemble: .*force"):
         campaign.cut(by_power)
 
 

@@ -1,17 +1,15 @@
 """A real ext4 image, copied by stock spdk_dd to an array that `csraid serve` exports."""
 
+import itertools
 import json
-import os
 import random
 import re
 
 import pytest
 from harness import BLOCK, MEDIA_ERROR, MIB, REPO, Export
-from harness.rig import NAME, Rig, blocks_in, overwrite, peek
+from harness.rig import ADMIN, NAME, Rig, blocks_in, overwrite, peek
 
 IMAGE_BYTES = 8 * MIB
-# e2fsprogs lives where an ordinary user's PATH does not reach.
-ADMIN = {"PATH": os.environ["PATH"] + ":/usr/sbin:/sbin"}
 
 
 def make_ext4(lab):
@@ -150,6 +148,16 @@ def test_raid6_survives_a_deleted_member_and_one_of_noise(lab):
     assert served.reported(1)["redundancy"] == 0
 
 
+@pytest.mark.parametrize("level", ["raid5", "raid6"])
+def test_a_host_may_write_any_part_of_a_stripe(lab, level):
+    rig = Rig(lab, level).create(strip_size_kb=16)
+    rng = random.Random(1)
+    for first, blocks in itertools.product((11, 4, 3, 1, 0), (1, 2, 5, 12, 13, 30)):
+        rig.model.write(rig.host, first, rng.randbytes(blocks * BLOCK))
+        assert rig.host.read_blocks(0, 48) == [rig.model.possible(n)[0] for n in range(48)]
+    rig.verify_without(*rig.members[: rig.parity])
+
+
 def plain_crc32c(data):
     crc = 0xFFFFFFFF
     for byte in data:
@@ -171,8 +179,9 @@ def test_a_lost_write_of_the_ext4_superblock_is_caught_and_healed(lab):
     member, offset = rig.locate(0)[0]
     rig.fault("inject", name=member, fault="drop", op="write", block=offset // BLOCK, count=1)
     rig.host.write(0, new)
-    rig.restart()
+    rig.stop()
     assert peek(rig.file(member), offset) == old
+    rig.start()
     assert rig.host.read(0) == new
     rig.wait(lambda now: rig.member(member, now)["repaired_blocks"] == 1)
     rig.stop()

@@ -18,12 +18,6 @@ PARTS = {
 }
 
 
-def rot(rig, block, copy=0):
-    member, offset = rig.locate(block)[copy]
-    rig.fault("corrupt", name=member, block=offset // BLOCK)
-    return member, offset
-
-
 @pytest.mark.parametrize("when", ["running", "stopped", "crashed"])
 @pytest.mark.parametrize("part", PARTS)
 def test_any_part_of_a_member_is_restored_by_a_scrub(lab, part, when):
@@ -61,7 +55,7 @@ def test_a_member_that_is_all_noise_is_restored_by_a_rebuild(lab, level, lost):
 @pytest.mark.parametrize("level", ["raid5", "raid6", "raid1"])
 def test_a_scrub_repairs_data_and_parity_and_the_counts_last(lab, level):
     rig = Rig(lab, level).filled()
-    victims = [rot(rig, 3), rot(rig, 200, copy=-1)]
+    victims = [rig.rot(3), rig.rot(200, copy=-1)]
     rotten = [peek(rig.file(member), offset) for member, offset in victims]
     report = rig.scrub()
     assert (report["repaired_blocks"], report["unrecoverable_blocks"]) == (2, 0)
@@ -111,8 +105,8 @@ def test_a_read_heals_each_kind_of_fault(lab, fault, op, counter):
 def test_a_write_does_not_fold_a_rotten_block_into_parity(lab):
     rig = Rig(lab).filled()
     first, second = rig.row_mates(0)
-    rot(rig, 0)
-    rot(rig, first + 1)
+    rig.rot(0)
+    rig.rot(first + 1)
     rig.model.write(rig.host, 0, b"x" * BLOCK)
     rig.model.write(rig.host, 1, b"y" * BLOCK)
     rig.verify()
@@ -131,7 +125,7 @@ def test_the_log_of_repairs_is_rate_limited(lab):
 
 def test_a_single_device_detects_damage_and_can_turn_read_only(lab):
     rig = Rig(lab, "single", on_unrecoverable="read_only").filled()
-    rot(rig, 9)
+    rig.rot(9)
     rig.model.settle(9, MEDIA_ERROR)
     rig.verify()
     status = rig.wait(lambda now: now["read_only"])
@@ -149,7 +143,7 @@ def test_a_rebuild_meets_a_bad_block_on_a_survivor(lab, level):
     gone = rig.locate(2)[0][0]
     rig.pull(gone)
     rig.wait("degraded")
-    rot(rig, mate)
+    rig.rot(mate)
     rig.plug_new("new")
     rig.rpc("add_base_bdev", base_bdev="new")
     rig.wait("online")

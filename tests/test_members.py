@@ -55,7 +55,7 @@ def test_a_spare_takes_over_from_a_hot_removed_member(lab, driver):
         rig.pull("m1")
         assert rig.wait_member("spare", "online")["slot"] == 1
         load.advance()
-    rig.target.wait_log(r'"m1" in slot 1 .*degraded(.|\n)*"spare" is rebuilt')
+    rig.target.wait_log(r'"m1" in slot 1 is gone(.|\n)*"spare" is rebuilt')
     rig.verify_without("m3")
 
 
@@ -136,7 +136,7 @@ def test_a_replacement_keeps_the_redundancy_while_it_fills(lab):
     rig = Rig(lab).filled()
     # Were m0 dropped first, this row would lose two blocks.
     block = next(n for n in range(64) if rig.locate(n)[0][0] == "m1")
-    rig.fault("corrupt", name="m1", block=rig.locate(block)[0][1] // BLOCK)
+    rig.rot(block)
     rig.plug_new("new")
     rig.rpc("replace_base_bdev", base_bdev="m0", new_base_bdev="new")
     rig.wait(lambda now: now["redundancy"] == 0 or not rig.member("m0", now))
@@ -228,8 +228,7 @@ def test_pulling_a_second_member_gives_errors_and_loses_nothing(lab, during):
 
 def test_a_scrub_pauses_and_resumes_across_a_restart(lab):
     rig = slow_rig(lab)
-    member, offset = rig.locate(rig.host.blocks - 1)[0]
-    rig.fault("corrupt", name=member, block=offset // BLOCK)
+    rig.rot(rig.host.blocks - 1)
     rig.rpc("scrub")
     rig.wait(lambda now: now["scrub"]["progress"] and now["scrub"]["progress"]["done"] >= 2)
     rig.rpc("scrub", action="pause")
@@ -238,10 +237,11 @@ def test_a_scrub_pauses_and_resumes_across_a_restart(lab):
     scrub = rig.status()["scrub"]
     assert scrub["state"] == "paused"
     assert paused["done"] <= scrub["progress"]["done"] < scrub["progress"]["total"]
-    report = rig.scrub()
-    assert report["repaired_blocks"] == 1
-    # Nothing was skipped, and it did not start over.
-    assert report["checked_blocks"] == rig.scrub()["checked_blocks"]
+    # It must go on to the damage ahead of it, and not start over and meet this, behind it.
+    rig.rot(0)
+    resumed, afresh = rig.scrub(), rig.scrub()
+    assert resumed["repaired_blocks"] == afresh["repaired_blocks"] == 1
+    assert resumed["checked_blocks"] == afresh["checked_blocks"]
     rig.verify()
 
 

@@ -10,6 +10,8 @@ from .paths import FAULT_MODULE, MODULE
 
 NAME = "tank"
 MEMBERS = {"raid5": 4, "raid6": 5, "raid1": 2, "single": 1}
+# e2fsprogs lives where an ordinary user's PATH does not reach.
+ADMIN = {"PATH": os.environ["PATH"] + ":/usr/sbin:/sbin"}
 
 
 def blocks_in(ranges):
@@ -166,6 +168,12 @@ class Rig:
     def locate(self, block):
         """The (member, byte offset) of a block, and then of its parity or copies."""
         return [(at["base_bdev"], at["offset"]) for at in self.rpc("locate", block=block)]
+
+    def rot(self, block, copy=0):
+        """Flips a bit of a block, or of its parity or a copy. Returns where, as `locate` does."""
+        member, offset = self.locate(block)[copy]
+        self.fault("corrupt", name=member, block=offset // BLOCK)
+        return member, offset
 
     def row_mates(self, block):
         """The other data blocks of a block's row, which must be in the first stripe."""
