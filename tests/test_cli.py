@@ -60,6 +60,8 @@ def test_replace_remove_add_and_grow(lab):
     lab.run("mkfs.ext4", "-q", lab.file("data/it's used.img", 128 * MIB))
     assert "ext4" in site.run("replace", "tank", "a.img", "data/it's used.img", code=1)
     assert "add --size" in site.run("add", "tank", "data/typo.img", code=1)
+    lab.file("b.img")
+    assert "or ./b.img" in site.run("add", "tank", "b.img", "--force", code=1)
     assert "has no member" in site.run("remove", "tank", "z.img", code=1)
     site.run("add", "tank", "data/sub/x.img", "--size", "64M", "--replica", code=1)
     assert len(site.target.rpc("bdev_get_bdevs")) == 4 and not (site.data / "sub").exists()
@@ -170,6 +172,14 @@ def test_examine_and_wipe(lab):
     assert site.snapshot() == before
     assert 'the array "tank"' in lab.csraid("wipe", members[0], input="yes\n").stdout
     assert [d["contents"] for d in examine(*members)["devices"]] == ["blank", "member", "member"]
+
+
+def test_wipe_clears_what_serve_objects_to_and_keeps_the_size(lab):
+    lab.run("mkfs.ext4", "-q", lab.file("used"))
+    sizes = {"used": 64 * MIB, lab.file("odd", 5000).name: 5000, lab.file("empty", 0).name: 0}
+    assert "used holds an ext" in lab.csraid("wipe", "--yes", *sizes).stdout
+    after = json.loads(lab.csraid("examine", "--json", *sizes).stdout)["devices"]
+    assert {d["name"]: d["bytes"] for d in after if d["contents"] == "blank"} == sizes
 
 
 def test_manual_pages_and_completions(lab):

@@ -131,7 +131,7 @@ fn look_at(member: &Member) -> Result<Vec<Finding>, Unusable> {
 
 pub fn config(file: &Path) -> Result<()> {
     let config = Config::load(file)?;
-    show_json(&plan::whole(&config, core_count(&config))?)?;
+    show_json(&plan::whole(&config, core_count(&config)))?;
     if config.devices().any(|member| judge::file_to_make(member).is_some()) {
         warn(
             "note: SPDK does not create member files; make them with truncate, or serve the YAML once",

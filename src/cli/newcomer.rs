@@ -60,6 +60,22 @@ pub fn source(text: &str) -> Result<Source> {
     parse().map_err(Error::msg)
 }
 
+/// Refuses a name that the target knows if it is also that of another file here, since the
+/// device is about to be overwritten. `theirs` is the target's file.
+fn check_one_meaning(name: &str, theirs: Option<&Path>) -> Result<()> {
+    let ours = Path::new(name);
+    if let Some(theirs) = theirs
+        && ours.exists()
+        && disk::identity(ours) != disk::identity(theirs)
+    {
+        bail!(
+            "{name} could be the target's {}, or ./{name}; give the path of the one you mean",
+            theirs.display()
+        );
+    }
+    Ok(())
+}
+
 /// Applies the flags that describe a device.
 fn describe(source: &mut Source, args: &Newcomer) -> Result<()> {
     let file = |path: &Option<PathBuf>| {
@@ -108,6 +124,14 @@ impl<'a> Joining<'a> {
         let listings = report.as_ref().map_or(&[][..], |report| &report.members);
         let by_name = report.as_ref().and_then(|report| report.listing(&args.device));
         let named = bdevs.iter().any(|bdev| bdev.name == args.device);
+        if named || by_name.is_some() {
+            let bdev_file =
+                bdevs.iter().find(|bdev| bdev.name == args.device).and_then(|bdev| bdev.file());
+            check_one_meaning(
+                &args.device,
+                bdev_file.or(by_name.and_then(|l| l.member.source.path())),
+            )?;
+        }
         let mut wanted = match by_name {
             Some(listing) => Some(listing.member.source.clone()),
             None if named => None,

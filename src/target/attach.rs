@@ -1,6 +1,6 @@
 //! Gives a member its bdev in a running SPDK application, or says why it cannot have one.
 
-use std::net::TcpStream;
+use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -9,10 +9,17 @@ use serde_json::Value;
 use super::client::Client;
 use super::disk::{Disk, Unusable};
 use super::machine::Kernel;
-use super::member::{Member, Source, Transport};
+use super::member::{Member, Remote, Source, Transport};
 use super::{plan, words};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// The remote target's address, IPv4 if it has both kinds.
+fn resolve(remote: &Remote) -> Result<SocketAddr> {
+    let unknown = || format!("cannot find the address of {}", remote.host);
+    let found = (remote.host.as_str(), remote.port).to_socket_addrs().with_context(unknown)?;
+    found.min_by_key(SocketAddr::is_ipv6).with_context(unknown)
+}
 
 /// Finds the usual obstacles, which SPDK would report only as a number and a line in its log.
 pub fn reach(source: &Source) -> Result<(), Unusable> {
@@ -28,7 +35,7 @@ pub fn reach(source: &Source) -> Result<(), Unusable> {
         },
         Source::Device { path } => Disk::open(path).map(drop),
         Source::Pcie { address, .. } => Kernel::default().check_pcie(address).or_else(absent),
-        Source::Nvmeof(remote) => match plan::resolve(remote) {
+        Source::Nvmeof(remote) => match resolve(remote) {
             Err(error) => absent(format!("{error:#}")),
             Ok(_) if remote.transport == Transport::Rdma => Ok(()),
             Ok(address) => match TcpStream::connect_timeout(&address, CONNECT_TIMEOUT) {
@@ -57,7 +64,12 @@ pub fn attach(client: &Client, member: &Member) -> Result<(), Unusable> {
         };
         Unusable::Absent(format!("cannot attach {source}: {error:#}; {advice}"))
     };
-    let made = client.make(&plan::attach(member).map_err(refused)?).map_err(refused)?;
+    // SPDK would look a name up on its reactor, and every array's I/O would wait for that.
+    let mut resolved = member.clone();
+    if let Source::Nvmeof(remote) = &mut resolved.source {
+        remote.host = resolve(remote).map_err(refused)?.ip().to_string();
+    }
+    let made = client.make(&plan::attach(&resolved)).map_err(refused)?;
     match made {
         Value::Array(bdevs) if !bdevs.contains(&member.bdev().into()) => {
             let _ = client.make(&plan::detach(member));

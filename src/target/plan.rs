@@ -1,14 +1,12 @@
 //! The SPDK calls that a configuration comes to. `serve` makes them and `config` prints them.
 
-use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::Path;
 
-use anyhow::{Context, Result};
 use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::config::{Array, Config, Export};
-use super::member::{Keys, Member, Remote, Source, Transport};
+use super::member::{Keys, Member, Source, Transport};
 use super::words::{self, KIB, MIB};
 
 /// I/O to an NVMe-oF member waits this long for a broken connection to mend. Then its bdev is
@@ -37,13 +35,13 @@ pub fn boot(config: &Config, cores: usize) -> Value {
 }
 
 /// The whole of `config`, for any SPDK application that has the module.
-pub fn whole(config: &Config, cores: usize) -> Result<Value> {
+pub fn whole(config: &Config, cores: usize) -> Value {
     let mut bdev = vec![nvme_options()];
     if !config.options.is_empty() {
         bdev.push(options(config));
     }
     for member in config.devices() {
-        bdev.push(attach(member)?);
+        bdev.push(attach(member));
         bdev.extend(split(member));
     }
     let mut nvmf = transports(config);
@@ -54,12 +52,12 @@ pub fn whole(config: &Config, cores: usize) -> Result<Value> {
         nvmf.extend([namespace(array, export), listener(export)]);
     }
     bdev.push(call("bdev_wait_for_examine", Value::Null));
-    Ok(subsystems([
+    subsystems([
         ("keyring", keys(config.keys())),
         ("iobuf", vec![buffers(config, cores)]),
         ("bdev", bdev),
         ("nvmf", nvmf),
-    ]))
+    ])
 }
 
 fn subsystems<const N: usize>(all: [(&str, Vec<Call>); N]) -> Value {
@@ -94,9 +92,9 @@ pub fn keys<'a>(all: impl IntoIterator<Item = &'a Keys>) -> Vec<Call> {
     paths.into_iter().map(add).collect()
 }
 
-pub fn attach(member: &Member) -> Result<Call> {
+pub fn attach(member: &Member) -> Call {
     let name = &member.name;
-    Ok(match &member.source {
+    match &member.source {
         Source::File { path, sector, .. } => call(
             "bdev_aio_create",
             json!({"name": name, "filename": path, "block_size": sector, "fallocate": true}),
@@ -107,7 +105,7 @@ pub fn attach(member: &Member) -> Result<Call> {
             json!({"name": name, "trtype": "pcie", "traddr": address}),
         ),
         Source::Nvmeof(remote) => {
-            let mut params = fabric_address(remote.transport, resolve(remote)?);
+            let mut params = fabric_address(remote.transport, &remote.host, remote.port);
             let rest = json!({
                 "name": name,
                 "subnqn": remote.nqn,
@@ -123,7 +121,7 @@ pub fn attach(member: &Member) -> Result<Call> {
             }
             call("bdev_nvme_attach_controller", params)
         }
-    })
+    }
 }
 
 pub fn detach(member: &Member) -> Call {
@@ -134,19 +132,12 @@ pub fn detach(member: &Member) -> Call {
     call(method, json!({"name": member.name}))
 }
 
-/// The remote target's address, IPv4 if it has both kinds.
-pub fn resolve(remote: &Remote) -> Result<SocketAddr> {
-    let unknown = || format!("cannot find the address of {}", remote.host);
-    let found = (remote.host.as_str(), remote.port).to_socket_addrs().with_context(unknown)?;
-    found.min_by_key(SocketAddr::is_ipv6).with_context(unknown)
-}
-
-fn fabric_address(transport: Transport, address: SocketAddr) -> Value {
+fn fabric_address(transport: Transport, host: &str, port: u16) -> Value {
     json!({
         "trtype": transport,
-        "adrfam": if address.is_ipv4() { "ipv4" } else { "ipv6" },
-        "traddr": address.ip(),
-        "trsvcid": address.port().to_string(),
+        "adrfam": if host.contains(':') { "ipv6" } else { "ipv4" },
+        "traddr": host,
+        "trsvcid": port.to_string(),
     })
 }
 
@@ -226,7 +217,7 @@ pub fn listener(export: &Export) -> Call {
         "nvmf_subsystem_add_listener",
         json!({
             "nqn": export.nqn,
-            "listen_address": fabric_address(export.transport, export.listen),
+            "listen_address": fabric_address(export.transport, &export.listen.ip().to_string(), export.listen.port()),
             "secure_channel": export.uses_tls().then_some(true),
         }),
     )
@@ -276,7 +267,7 @@ mod tests {
 
     #[test]
     fn flushes_are_enabled_before_any_controller_attaches() {
-        let whole = whole(&config("level: single, members: [pcie: '5e:00.0']"), 1).unwrap();
+        let whole = whole(&config("level: single, members: [pcie: '5e:00.0']"), 1);
         let bdev = &whole["subsystems"][1]["config"];
         assert_eq!(bdev[0]["params"], json!({"enable_flush": true}));
         assert_eq!(bdev[1]["method"], "bdev_nvme_attach_controller");
