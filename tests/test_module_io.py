@@ -29,7 +29,7 @@ def verify(lab, config, size, depth, *args, cores=2):
     """Returns how many I/Os a second bdevperf verified."""
     how = "-w", "verify", "-U", "-o", size, "-q", depth, "-t", 1, *args
     log = lab.run_app("bdevperf", *how, config=[options(), *config], cores=cores).log
-    assert "*ERROR*" not in log
+    assert not re.search(r"(csraid|bdevperf\w*): \*(ERROR|WARNING)", log)
     rate, _, failures = re.search(r"Total\s+:\s+(\S+)\s+(\S+)\s+(\S+)", log).groups()
     assert float(failures) == 0
     return float(rate)
@@ -51,8 +51,9 @@ def test_bdevperf_verifies_on_two_cores(lab, size):
     assert verify(lab, config, size, 16, "-C") > 0
 
 
-@pytest.mark.parametrize("depth", [4, 64])
-def test_hosts_that_hold_the_whole_io_pool_do_not_starve_the_members(lab, depth):
-    pool = "bdev_set_options", {"bdev_io_pool_size": 7, "bdev_io_cache_size": 1}
-    config = [pool, *on_files(lab, "disk", 3, strip_size_kb=4)]
-    assert verify(lab, config, 32 * KIB, depth, cores=1) > 0
+@pytest.mark.parametrize("size", [3, 7])
+def test_hosts_that_hold_the_whole_io_pool_do_not_starve_the_members(lab, size):
+    # Three leaves one I/O for each thread, so a host's read has none left for a member's.
+    pool = "bdev_set_options", {"bdev_io_pool_size": size, "bdev_io_cache_size": 1}
+    config = [pool, *in_memory("ram", 3, strip_size_kb=4)]
+    assert verify(lab, config, 32 * KIB, 64, cores=1) > 0
