@@ -157,7 +157,7 @@ impl Enumeration<'_> {
     ) -> Checked {
         let (number, seed) = (self.states, self.rng.u64(..));
         self.states += 1;
-        if self.only.is_some_and(|only| only != number) {
+        if self.only.map_or(seed % self.trial.stride != 0, |only| only != number) {
             return Ok(());
         }
         self.trial.state = Some(number);

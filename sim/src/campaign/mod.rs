@@ -38,11 +38,13 @@ pub struct Trial {
     pub kind: Kind,
     pub seed: u64,
     pub state: Option<u64>,
+/// A short history checks one crash state in this many. Above 1 it only skims, to hunt.
+pub stride: u64,
 }
 
 impl Trial {
     pub fn new(kind: Kind, seed: u64) -> Self {
-        Self { kind, seed, state: None }
+        Self { kind, seed, state: None, stride: 1 }
     }
 
     /// Consecutive seeds take the levels and journal modes in turn.
@@ -101,7 +103,7 @@ impl FromStr for Trial {
         let trial = Self {
             kind: kind.parse()?,
             seed: number(seed)?,
-            state: state.map(number).transpose()?,
+            state: state.map(number).transpose()?, stride: 1,
         };
         if trial.state.is_some() && trial.kind != Kind::Short { Err(form()) } else { Ok(trial) }
     }

@@ -46,19 +46,21 @@ impl Scene {
 
     /// `before` is the scene as the recovery found it.
     pub(crate) fn judge_recovery(&mut self, before: &Scene, report: &RecoveryReport) -> Checked {
-        let damage = before.damage(&[]);
+        let mut damage = before.damage(&[]);
+// A member may also have failed while the recovery ran.
+damage.sound &= self.damage(&[]).sound;
         let excused = |block| self.wrecked || self.oracle.may_fail(block, self.tick);
         let mut lost = Vec::new();
         for block in blocks_of(&report.lost_ranges).filter(|&block| !excused(block)) {
             let alive =
-                (!before.died_with_the_cut(block, &damage)).then_some("no member died with it");
-            if let Some(objection) = before.objection(block, &damage).or(alive) {
+                (!self.died_with_the_cut(block, &damage)).then_some("no member died with it");
+            if let Some(objection) = self.objection(block, &damage).or(alive) {
                 return Err(violation!(Loss, "recovery lost block {block}, though {objection}"));
             }
             lost.push(block);
         }
         for block in blocks_of(&report.torn_ranges) {
-            if let Some(objection) = before.objection(block, &damage) {
+            if let Some(objection) = self.objection(block, &damage) {
                 // A report may repeat what an earlier one said, while that is still so.
                 let repeated = self.oracle.is_torn(block);
                 require!(

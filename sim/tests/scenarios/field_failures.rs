@@ -119,11 +119,10 @@ fn one_member_too_many_pulled_during_a_rebuild_under_load_gives_errors() {
 
 #[test]
 fn a_rebuild_resumes_after_a_crash_and_the_half_built_member_is_not_trusted() {
-    let slow =
-        |config: &mut Config| (config.rows, config.options.background_max_mb_per_sec) = (1024, 1);
     let slow_and_roomy = |config: &mut Config| {
-        slow(config);
-        config.shape.as_mut().unwrap().page_rows = 32;
+        (config.rows, config.shape.as_mut().unwrap().page_rows) = (1024, 32);
+        config.options.background_max_mb_per_sec = 1;
+        config.options.checksum_cache_blocks = 64;
     };
     on_adjusted(&[Level::Raid5, Level::Raid1], slow_and_roomy, |world| {
         exhaust_redundancy(world)?;

@@ -8,7 +8,9 @@ use csraid_sim::{Breach, Violation};
 use super::*;
 
 /// Trials at one level before a bug counts as missed.
-const MOST_TRIALS: usize = 60;
+const MOST_TRIALS: usize = 300;
+/// A bug spoils many states of a history or none, so it pays to skim many histories.
+const STRIDE: u64 = 20;
 
 /// The levels at which a bug makes a difference.
 fn levels(bug: Bug) -> &'static [Level] {
@@ -22,12 +24,11 @@ fn levels(bug: Bug) -> &'static [Level] {
 /// Where to look first, to keep the test short: in one story, or else in long histories.
 fn story(bug: Bug) -> Option<&'static str> {
     match bug {
-        Bug::NoPayloadFlush
-        | Bug::NoRecordFlush
+        Bug::NoPayloadFlush | Bug::NoRootFlush | Bug::NoRecordFlush
         | Bug::NoDataFlush
         | Bug::NoParityFlush
         | Bug::NoPartialParity => Some("writes"),
-        Bug::NoNodeFlush | Bug::NoRootFlush => Some("checkpoint and stop"),
+        Bug::NoNodeFlush => Some("checkpoint and stop"),
         Bug::NoSuperblockFlush | Bug::NoMembershipBarrier => Some("a member drops out"),
         Bug::NoDataLoggedWhenDegraded => Some("degraded writes"),
         Bug::CatchUpMissesDirtyPages => Some("catch-up"),
@@ -41,7 +42,7 @@ fn hunt(bug: Bug, level: Level) -> Option<(Trial, Violation)> {
     let apt = |trial: &Trial| {
         trial.flavour().0 == level && story(bug).is_none_or(|name| name == trial.story().name)
     };
-    (0..).map(|seed| Trial::new(kind, seed)).filter(apt).take(MOST_TRIALS).find_map(|mut trial| {
+    (0..).map(|seed| Trial { stride: STRIDE, ..Trial::new(kind, seed) }).filter(apt).take(MOST_TRIALS).find_map(|mut trial| {
         let violation = trial.run().err().filter(|violation| violation.breach != Breach::Panic)?;
         Some((trial, violation))
     })
