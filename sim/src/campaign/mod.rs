@@ -38,8 +38,8 @@ pub struct Trial {
     pub kind: Kind,
     pub seed: u64,
     pub state: Option<u64>,
-/// A short history checks one crash state in this many. Above 1 it only skims, to hunt.
-pub stride: u64,
+    /// A short history checks one crash state in this many. Above 1 it only skims, to hunt.
+    pub stride: u64,
 }
 
 impl Trial {
@@ -103,7 +103,8 @@ impl FromStr for Trial {
         let trial = Self {
             kind: kind.parse()?,
             seed: number(seed)?,
-            state: state.map(number).transpose()?, stride: 1,
+            state: state.map(number).transpose()?,
+            stride: 1,
         };
         if trial.state.is_some() && trial.kind != Kind::Short { Err(form()) } else { Ok(trial) }
     }

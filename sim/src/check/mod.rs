@@ -3,7 +3,7 @@
 
 pub mod arithmetic;
 pub mod budget;
-mod exceptions;
+pub(crate) mod exceptions;
 pub mod layout;
 pub mod oracle;
 pub mod raw;

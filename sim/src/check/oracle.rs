@@ -149,13 +149,9 @@ impl Oracle {
         }
     }
 
-    /// When the write began that leaves this block in flight for the next recovery.
-    pub fn interrupted(&self, block: u64) -> Option<Tick> {
-        self.blocks.get(&block)?.interrupted
-    }
-
-    pub fn any_interrupted(&self) -> bool {
-        self.blocks.values().any(|history| history.interrupted.is_some())
+    /// The blocks that are in flight for the next recovery, each with when its write began.
+    pub fn interrupted(&self) -> impl Iterator<Item = (u64, Tick)> {
+        self.blocks.iter().filter_map(|(&block, history)| Some((block, history.interrupted?)))
     }
 
     /// A recovery has finished, so nothing is in flight any more.
@@ -265,7 +261,7 @@ mod tests {
         let mut oracle = holding_one();
         oracle.write_began(0, data(2), 5);
         oracle.interrupt(6);
-        assert_eq!(oracle.interrupted(0), Some(5));
+        assert_eq!(oracle.interrupted().collect::<Vec<_>>(), [(0, 5)]);
         assert!(allows(&oracle, 1, 7) && allows(&oracle, 2, 7) && !oracle.may_fail(0, 7));
         assert!(oracle.read(0, &data(2).bytes, 7, 8));
         assert!(!allows(&oracle, 1, 9));

@@ -142,14 +142,13 @@ impl World {
         let (environment, others) = (self.environment(), self.memory.used());
         let control = Control::open(self.scene.uuid(), &candidates, how, options, &environment)?;
         self.scene.drives.iter_mut().for_each(|drive| drive.doubted = false);
+        self.scene.note_grounds();
         self.machine = Some(Machine::new(control, options.read_only, &drives, others));
         Ok(())
     }
 
     /// Runs a start to its end, and judges the recovery.
     pub fn finish_start(&mut self) -> Outcome {
-        let in_flight = self.scene.oracle.any_interrupted();
-        let before = in_flight.then(|| self.scene.clone());
         self.run_until("the start", |world| world.phase() != Some(Phase::Starting))?;
         if let Some(refusal) = self.machine().failure.clone() {
             self.await_stop()?;
@@ -179,11 +178,11 @@ impl World {
         let status = self.status();
         trace!("started: {:?}", status.last_recovery);
         if let Some(report) = status.last_recovery.as_ref().filter(|_| judged) {
-            let before = before.unwrap_or_else(|| self.scene.clone());
-            self.scene.judge_recovery(&before, report)?;
+            self.scene.judge_recovery(report)?;
         }
         if !self.machine().read_only {
             self.scene.oracle.recovered();
+            self.scene.grounds.clear();
         }
         // The engine has not taken a drive that it shows as out, or not at all.
         let machine = self.machine.as_mut().expect("the array is running");

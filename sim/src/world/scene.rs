@@ -2,6 +2,7 @@
 //! A clone of a scene is a crash point.
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use csraid_engine::{
@@ -12,6 +13,7 @@ use fastrand::Rng;
 
 use super::Circumstances;
 use crate::Config;
+use crate::check::exceptions::Grounds;
 use crate::check::layout::{Layout, Region, superblock_places};
 use crate::check::oracle::{Oracle, Tick};
 use crate::media::{Background, Disk, Flaw, Shared};
@@ -60,6 +62,7 @@ pub struct Scene {
     pub config: Rc<Config>,
     pub drives: Vec<Drive>,
     pub oracle: Oracle,
+    pub(crate) grounds: BTreeMap<u64, Grounds>,
     /// Known once the creation has been acknowledged.
     pub(crate) array: Option<(Uuid, Rc<Layout>)>,
     /// The size that hosts were last told.
@@ -116,6 +119,7 @@ impl Scene {
             config: Rc::new(config),
             drives: Vec::new(),
             oracle: Oracle::default(),
+            grounds: BTreeMap::new(),
             array: None,
             blocks: 0,
             tick: 0,

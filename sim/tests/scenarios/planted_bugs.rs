@@ -16,7 +16,8 @@ const STRIDE: u64 = 20;
 fn levels(bug: Bug) -> &'static [Level] {
     match bug {
         Bug::NoPartialParity | Bug::UnverifiedReadModifyWrite => PARITY,
-        Bug::NoDataLoggedWhenDegraded | Bug::NoParityFlush => REDUNDANT,
+        Bug::NoDataLoggedWhenDegraded => PARITY,
+        Bug::NoParityFlush => REDUNDANT,
         _ => ALL,
     }
 }
@@ -24,7 +25,9 @@ fn levels(bug: Bug) -> &'static [Level] {
 /// Where to look first, to keep the test short: in one story, or else in long histories.
 fn story(bug: Bug) -> Option<&'static str> {
     match bug {
-        Bug::NoPayloadFlush | Bug::NoRootFlush | Bug::NoRecordFlush
+        Bug::NoPayloadFlush
+        | Bug::NoRootFlush
+        | Bug::NoRecordFlush
         | Bug::NoDataFlush
         | Bug::NoParityFlush
         | Bug::NoPartialParity => Some("writes"),
@@ -42,10 +45,15 @@ fn hunt(bug: Bug, level: Level) -> Option<(Trial, Violation)> {
     let apt = |trial: &Trial| {
         trial.flavour().0 == level && story(bug).is_none_or(|name| name == trial.story().name)
     };
-    (0..).map(|seed| Trial { stride: STRIDE, ..Trial::new(kind, seed) }).filter(apt).take(MOST_TRIALS).find_map(|mut trial| {
-        let violation = trial.run().err().filter(|violation| violation.breach != Breach::Panic)?;
-        Some((trial, violation))
-    })
+    (0..)
+        .map(|seed| Trial { stride: STRIDE, ..Trial::new(kind, seed) })
+        .filter(apt)
+        .take(MOST_TRIALS)
+        .find_map(|mut trial| {
+            let violation =
+                trial.run().err().filter(|violation| violation.breach != Breach::Panic)?;
+            Some((trial, violation))
+        })
 }
 
 #[test]
