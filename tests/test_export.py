@@ -1,6 +1,7 @@
 """Who may connect to csraid serve, and members that are other targets' namespaces."""
 
 import base64
+import os
 import shlex
 import struct
 import zlib
@@ -60,6 +61,7 @@ def test_keys_guard_an_export_and_open_it_to_a_member(lab):
 
     url = f"tcp://127.0.0.1:{below.export.port}/{below.export.nqn}"
     above = Site(lab, level="single", members=[{"nvmeof": url, "host_nqn": FRIEND, **keys}])
+    above.top["cores"] = [min(os.sched_getaffinity(0))]
     target = above.serve()
     above.write(DATA)
     assert above.holds(DATA) and below.target.array("tank")["used_blocks"] >= 300
@@ -70,10 +72,13 @@ def test_keys_guard_an_export_and_open_it_to_a_member(lab):
     key(lab, "wrong", "DHHC-1:00")
     wrong = key(lab, "wrong-psk", "NVMeTLSkey-1:01")
     wrong.write_text(wrong.read_text().strip())
-    client = lab.spdk_tgt(preload=())
+    quick = [("bdev_nvme_set_options", {"dhchap_dhgroups": ["ffdhe2048"]})]
+    client = lab.spdk_tgt(preload=(), config=quick)
     for name in "host", "controller", "psk", "wrong", "wrong-psk":
         client.rpc("keyring_file_add_key", name=name, path=lab.dir / name)
     method, address = below.export.attach()
+    # On a busy machine, SPDK's default would refuse the right keys too.
+    address["fabrics_connect_timeout_us"] = 10_000_000
     right = {
         "hostnqn": FRIEND,
         "dhchap_key": "host",

@@ -115,6 +115,8 @@ pub fn attach(member: &Member) -> Call {
                 "psk": remote.keys.tls,
                 "ctrlr_loss_timeout_sec": RECONNECT_SECONDS,
                 "reconnect_delay_sec": 1,
+                // SPDK's half a second must also cover DH-CHAP, and a busy target takes longer.
+                "fabrics_connect_timeout_us": 10_000_000,
             });
             for (key, value) in rest.as_object().into_iter().flatten() {
                 params[key] = value.clone();
