@@ -71,6 +71,10 @@ async fn start(task: &Task, state: &State, scratch: &Pool) -> Result<(), Halt> {
         if kept != 0 {
             return Err(array.fail_for_writes(kept));
         }
+        if state.superblock.borrow().life == Life::Created {
+            // Some members may still be blank, and must not be once another says more than this.
+            state.write_labels(task).await?;
+        }
         state.superblock.borrow_mut().life = Life::Running;
         array.change_members(&mut array.roster(), |_, _| {});
         state.write_labels(task).await?;
@@ -80,6 +84,8 @@ async fn start(task: &Task, state: &State, scratch: &Pool) -> Result<(), Halt> {
     array.enter(Phase::Recovering);
     task.until(|| array.posts.iter().all(|post| post.report().recovery.is_some())).await?;
     if array.creating {
+        state.superblock.borrow_mut().life = Life::Created;
+        state.write_labels(task).await?;
         state.superblock.borrow_mut().life = Life::Running;
         // Twice, so that both sides say that the array is whole.
         state.write_labels(task).await?;

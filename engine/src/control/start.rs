@@ -136,6 +136,7 @@ impl Control {
         environment: &Environment,
     ) -> Result<Self, Refusal> {
         check_distinct(candidates)?;
+        let candidates = &*membership::with_creation_finished(uuid, candidates);
         let Some(plan) = membership::plan(uuid, candidates, how) else {
             let message = format!("none of the devices is a member of {uuid}; attach its members");
             return Err(Refusal::new(RefusalKind::Incomplete, message));
@@ -157,7 +158,9 @@ impl Control {
         }
         let labels = || plan.devices.iter().filter_map(|(_, device)| device.label_of(uuid));
         let clean = labels().all(|label| label.clean());
-        superblock.life = if clean { Life::Stopped } else { Life::Running };
+        if superblock.life != Life::Created {
+            superblock.life = if clean { Life::Stopped } else { Life::Running };
+        }
         // An interrupted update may have left a higher number on a member than the speaker has.
         let all = candidates.iter().filter_map(|device| device.label_of(uuid));
         superblock.revision = all.clone().map(|it| it.superblock.revision).max().unwrap_or(0);

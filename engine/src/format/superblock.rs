@@ -45,6 +45,8 @@ stored! {
         Creating = 1,
         Running = 2,
         Stopped = 3,
+/// Every member has its roots, and nothing has been served yet.
+Created = 4,
     }
 }
 

@@ -3,7 +3,9 @@
 mod kinship;
 mod report;
 mod survey;
+mod unfinished;
 
 pub use kinship::{Kinship, kinship};
 pub use report::{describe, member_status};
 pub use survey::{Survey, plan, survey};
+pub use unfinished::with_creation_finished;

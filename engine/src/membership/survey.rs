@@ -2,7 +2,7 @@
 
 use uuid::Uuid;
 
-use super::{Kinship, describe, kinship, member_status};
+use super::{Kinship, describe, kinship, member_status, with_creation_finished};
 use crate::format::layout::Layout;
 use crate::format::superblock::{MemberRecord, Standing, Superblock};
 use crate::{
@@ -46,7 +46,7 @@ struct Objection(MemberState, String);
 
 /// Judges `candidates` as members of the array `uuid`. `None` if none of them is one.
 pub fn survey(uuid: Uuid, candidates: &[Candidate], how: &Assembly) -> Option<Survey> {
-    plan(uuid, candidates, how).map(|plan| plan.survey)
+    plan(uuid, &with_creation_finished(uuid, candidates), how).map(|plan| plan.survey)
 }
 
 pub fn plan<'a>(uuid: Uuid, candidates: &'a [Candidate], how: &Assembly) -> Option<Plan<'a>> {

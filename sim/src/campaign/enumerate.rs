@@ -318,6 +318,12 @@ fn create_again(world: &mut World) -> Checked {
             let layout = layout.ok_or_else(|| violation!(Members, "d{drive} has no superblock"))?;
             world.scene.array = Some((array, Rc::new(layout)));
             let options = world.scene.config.options.clone();
+            if world.rng.u32(..4) == 0 && world.begin_start(&Default::default(), &options).is_ok() {
+                world.hurried = false;
+                let steps = world.rng.u32(..100);
+                world.run_steps(steps)?;
+                world.cut_power();
+            }
             world.assemble(&Default::default(), &options)?
         }
     };

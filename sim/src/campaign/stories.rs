@@ -25,7 +25,7 @@ pub const STORIES: &[Story] = &[
     Story { name: "replace", tell: replace },
     Story { name: "writes over bad blocks", tell: writes_over_damage },
     Story { name: "scrub", tell: scrub },
-    Story { name: "writes", tell: writes },
+    Story { name: "buffers that change", tell: changing_buffers },
     Story { name: "growth", tell: growth },
     Story { name: "attach and detach", tell: attach_and_detach },
     Story { name: "checkpoint and stop", tell: checkpoint },
@@ -89,6 +89,17 @@ fn writes(world: &mut World) -> Checked {
     settle_in(world)?;
     record(world);
     few_requests(world)
+}
+
+fn changing_buffers(world: &mut World) -> Checked {
+    settle_in(world)?;
+    record(world);
+    world.submit(RequestKind::Write, 1, 2)?;
+    for _ in 0..6 {
+        world.run_steps(12)?;
+        world.scribble();
+    }
+    Ok(())
 }
 
 fn checkpoint(world: &mut World) -> Checked {

@@ -304,7 +304,7 @@ impl World {
     }
 
     fn observe(&mut self, status: &Status) -> Checked {
-        if self.machine().phase != Phase::Serving || status.state == ArrayState::Failed {
+        if self.machine().phase == Phase::Starting || status.state == ArrayState::Failed {
             return Ok(());
         }
         self.watching |= status.state != ArrayState::Online || status.scrub.current.is_some();

@@ -35,6 +35,7 @@ fn story(bug: Bug) -> Option<&'static str> {
         Bug::NoSuperblockFlush | Bug::NoMembershipBarrier => Some("a member drops out"),
         Bug::NoDataLoggedWhenDegraded => Some("degraded writes"),
         Bug::CatchUpMissesDirtyPages => Some("catch-up"),
+        Bug::HostBufferNotCopied => Some("buffers that change"),
         _ => None,
     }
 }
