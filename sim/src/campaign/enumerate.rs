@@ -322,7 +322,9 @@ fn create_again(world: &mut World) -> Checked {
                 world.hurried = false;
                 let steps = world.rng.u32(..100);
                 world.run_steps(steps)?;
-                world.cut_power();
+world.cut_power();
+world.scene.array = None;
+return create_again(world);
             }
             world.assemble(&Default::default(), &options)?
         }
