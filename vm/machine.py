@@ -24,6 +24,20 @@ SPEC = json.loads((HERE / "machine.json").read_text())
 PATIENCE_S = 900
 FLUSH_EVENT = "pci_nvme_flush_ns"
 
+KERNEL_ARGUMENTS = " ".join(
+    [
+        "console=ttyS0 loglevel=5 panic=-1 oops=panic",
+        # On a busy machine Linux measures the TSC's rate wrongly, and time would race.
+        "no_timer_check tsc=unstable clocksource=hpet",
+        # ACPI works out each drive's interrupt in a loop that takes seconds to emulate.
+        "acpi=noirq",
+        "rdinit=/lib/systemd/systemd systemd.unit=agent.service systemd.show_status=error",
+        f"systemd.default_timeout_start_sec={PATIENCE_S} udev.event_timeout={PATIENCE_S}",
+        "systemd.journald.forward_to_console=1",
+        SPEC["kernel_arguments"],
+    ]
+)
+
 AGENT_UNIT = """[Unit]
 DefaultDependencies=no
 Wants=sysinit.target
@@ -164,10 +178,7 @@ class Machine:
             *("-machine", "pc", "-accel", "tcg", "-cpu", "max", "-nic", "none", "-display", "none"),
             *("-smp", str(SPEC["cpus"]), "-m", str(SPEC["memory_mb"]), "-no-reboot"),
             *("-kernel", str(self.tools / "vmlinuz"), "-initrd", "root.cpio", "-append"),
-            "console=ttyS0 loglevel=5 panic=-1 oops=panic no_timer_check tsc=reliable"
-            " rdinit=/lib/systemd/systemd systemd.unit=agent.service systemd.show_status=error"
-            f" systemd.default_timeout_start_sec={PATIENCE_S}"
-            f" systemd.journald.forward_to_console=1 {SPEC['kernel_arguments']}",
+            KERNEL_ARGUMENTS,
             *("-serial", f"file:console-{self.boots}.log", "-device", "virtio-serial"),
             *("-chardev", "file,id=ledger,path=ledger,append=on"),
             *("-device", "virtserialport,chardev=ledger,name=ledger"),
