@@ -6,6 +6,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 from .rows import GIB, KIB, MIB, BenchError, Goal, Result, Row, Settings, Suite, at_least, compared
 from .stand import (
@@ -32,17 +33,14 @@ def _lose_member(stand: Stand) -> None:
 
 
 def _add_member(stand: Stand) -> Callable[[], bool]:
-    """Starts the rebuild, and returns a test for its end."""
+    """Returns once the rebuild has begun, with a test for its end."""
+    name = stand.names[0]
     if stand.array and stand.array.module == "csraid":
-        stand.rpc("bdev_csraid_add_base_bdev", name=ARRAY, base_bdev=stand.names[0])
+        stand.rpc("bdev_csraid_add_base_bdev", name=ARRAY, base_bdev=name)
         return lambda: bool(stand.status()["state"] == "online")
-    stand.rpc("bdev_raid_add_base_bdev", raid_bdev=ARRAY, base_bdev=stand.names[0])
-
-    def done() -> bool:
-        raid = stand.rpc("bdev_raid_get_bdevs", category="online")[0]
-        return "process" not in raid and stand.counters(stand.names[0]).written > 0
-
-    return done
+    stand.rpc("bdev_raid_add_base_bdev", raid_bdev=ARRAY, base_bdev=name)
+    stand.process.wait_for(lambda: stand.counters(name).written, "the rebuild's start")
+    return lambda: "process" not in stand.rpc("bdev_raid_get_bdevs", category="online")[0]
 
 
 def _idle_rebuild(stand: Stand, used_bytes: int) -> float:
@@ -72,6 +70,10 @@ def _fill_a_tenth(stand: Stand) -> int:
     return int(used)
 
 
+def _has_moved(status: Any) -> bool:
+    return bool(status["state"] == "online" or (status["rebuild"] and status["rebuild"]["done"]))
+
+
 def _host_rates(stand: Stand, work: Work) -> tuple[float, float, float]:
     """Bytes a second: the host's while degraded and while rebuilding, and the rebuild's."""
     stand.prepare(CSRAID)
@@ -81,8 +83,8 @@ def _host_rates(stand: Stand, work: Work) -> tuple[float, float, float]:
         time.sleep(0.7)
         degraded = stand.counters().rate_since(start)
         done = _add_member(stand)
+        before = after = stand.process.wait_array(ARRAY, _has_moved)["rebuild"]
         first = last = stand.counters()
-        before = after = stand.status()["rebuild"]
         while last.seconds < start.seconds + 1.7:
             time.sleep(0.05)
             now, progress = stand.counters(), stand.status()["rebuild"]
@@ -90,7 +92,10 @@ def _host_rates(stand: Stand, work: Work) -> tuple[float, float, float]:
                 break
             last, after = now, progress
     if last is first or not before or after["done"] == before["done"]:
-        raise BenchError("no span was seen in which both the host and the rebuild moved")
+        raise BenchError(
+            f"the rebuild went from {before} to {after} in the {last.seconds - first.seconds:.2f} s "
+            "that it shared with the host; is the machine busy?"
+        )
     stand.process.wait_for(done, "the rebuild's end")
     stand.array = CSRAID
     rebuilt = (after["done"] - before["done"]) / after["total"] * _MEMBERS.size
