@@ -94,7 +94,7 @@ def _host_rates(stand: Stand, work: Work) -> tuple[float, float, float]:
     if last is first or not before or after["done"] == before["done"]:
         raise BenchError(
             f"the rebuild went from {before} to {after} in the "
-            f"{last.seconds - first.seconds:.2f} s that it shared with the host; is the machine busy?"
+            f"{last.seconds - first.seconds:.2f} s shared with the host; is the machine busy?"
         )
     stand.process.wait_for(done, "the rebuild's end")
     stand.array = CSRAID
