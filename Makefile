@@ -25,14 +25,14 @@ test: test-unit test-sim test-real
 test-unit: setup
 	cargo test --locked -p csraid-engine -p csraid-probes -p csraid
 
-# The simulator needs no SPDK. 128 rounds tell every short history at every level.
+# The simulator needs no SPDK. A run tells every short history at every level, at the least.
 SIM = --locked --profile sim -p csraid-sim
 STATES = 10000000
 SHARD = 0
 
 test-sim: compiler
 	cargo test $(SIM)
-	cargo run $(SIM) -- run --states 100000 --rounds 128 --coverage
+	cargo run $(SIM) -- run --states 100000 --coverage
 
 soak: soak-sim
 

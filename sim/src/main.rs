@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use clap::{Args, Parser, Subcommand};
 use csraid_engine::testing::{self, Bug, Case};
 use csraid_sim::Violation;
-use csraid_sim::campaign::{Kind, Trial};
+use csraid_sim::campaign::{Kind, PASS, Trial};
 use csraid_sim::report::{self, CRASH_STATES, Count, counted, crash_states};
 
 /// A trial that takes this long on the real clock is looping inside the engine.
@@ -45,7 +45,7 @@ struct Run {
     states: u64,
     /// Run at least this many rounds. A round is 1 short history and 4 long ones, and every
     /// fourth is fuzzed too
-    #[arg(long, default_value_t = 128)]
+    #[arg(long, default_value_t = PASS)]
     rounds: u64,
     /// Each shard runs histories of its own, so shards can run side by side
     #[arg(long, default_value_t = 0)]

@@ -11,18 +11,16 @@ use std::sync::Arc;
 use csraid_engine::{BLOCK_SIZE, Contents, DeviceId, RequestKind};
 use fastrand::Rng;
 
-use super::Trial;
-use super::stories::STORIES;
+use super::{PASS, Trial};
 use crate::check::budget::{Harm, Standing};
 use crate::check::layout::{Layout, Region};
-use crate::config::{Config, FLAVOURS};
+use crate::config::Config;
 use crate::media::RecycledMemory;
 use crate::report::{Checked, Count, count, require, set_tracing, trace, tracing, violation};
 use crate::world::{Link, Scene, World};
 
-/// With more unflushed blocks than this, subsets are sampled. One round in `DEEP_ROUNDS` goes deeper.
-const MOST_BLOCKS: [usize; 2] = [8, 12];
-const DEEP_ROUNDS: u64 = 16;
+/// With more unflushed blocks than this, subsets are sampled. Two passes in four go deeper.
+const MOST_BLOCKS: [usize; 2] = [7, 10];
 const SAMPLES: usize = 24;
 const TORN_SAMPLES: usize = 6;
 
@@ -49,7 +47,7 @@ struct Enumeration<'a> {
 
 pub(super) fn run(trial: &mut Trial) -> Checked {
     let (seed, only) = (trial.seed, trial.state.take());
-    let (story, round) = (trial.story(), seed / (FLAVOURS.len() * STORIES.len()) as u64);
+    let story = trial.story();
     let mut rng = Rng::with_seed(seed);
     trace!("== story: {}", story.name);
     let mut world = World::new(Config::smallest(&mut rng, trial.flavour()), rng.u64(..));
@@ -63,7 +61,7 @@ pub(super) fn run(trial: &mut Trial) -> Checked {
         trial,
         only,
         states: 0,
-        most_blocks: MOST_BLOCKS[usize::from(round % DEEP_ROUNDS == DEEP_ROUNDS - 1)],
+        most_blocks: MOST_BLOCKS[(seed / (2 * PASS) % 2) as usize],
         seen: HashSet::new(),
         rng,
         memory: Arc::default(),
@@ -322,9 +320,9 @@ fn create_again(world: &mut World) -> Checked {
                 world.hurried = false;
                 let steps = world.rng.u32(..100);
                 world.run_steps(steps)?;
-world.cut_power();
-world.scene.array = None;
-return create_again(world);
+                world.cut_power();
+                world.scene.array = None;
+                return create_again(world);
             }
             world.assemble(&Default::default(), &options)?
         }

@@ -29,6 +29,10 @@ pub enum Kind {
     Fuzz,
 }
 
+const LEVELS: u64 = FLAVOURS.len() as u64 / 2;
+/// Short histories in one pass: every story at every level.
+pub const PASS: u64 = LEVELS * STORIES.len() as u64;
+
 const KINDS: [(Kind, &str); 3] =
     [(Kind::Short, "short"), (Kind::Long, "long"), (Kind::Fuzz, "fuzz")];
 
@@ -52,9 +56,9 @@ impl Trial {
         FLAVOURS[(self.seed % FLAVOURS.len() as u64) as usize]
     }
 
-    /// What a short history is about. Each story is told at every flavour before the next.
+    /// What a short history is about. Each story is told at every level before the next.
     pub fn story(self) -> &'static Story {
-        &STORIES[(self.seed / FLAVOURS.len() as u64 % STORIES.len() as u64) as usize]
+        &STORIES[(self.seed / LEVELS % STORIES.len() as u64) as usize]
     }
 
     /// On a violation, `self` is narrowed to the crash state that showed it.

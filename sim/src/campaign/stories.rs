@@ -1,7 +1,8 @@
 //! Short histories. Each sets a scene unobserved, then turns the recorder on and does one thing.
 
-use csraid_engine::{Order, RequestKind, Role, ScrubAction};
+use csraid_engine::{Level, Order, RequestKind, Role, ScrubAction, Shape};
 
+use crate::Config;
 use crate::check::layout::Region;
 use crate::report::{Checked, require, violation};
 use crate::world::{Link, Outcome, World};
@@ -12,22 +13,24 @@ pub struct Story {
     pub(super) tell: fn(&mut World) -> Checked,
 }
 
-/// Plain writes come round more often, since they are what an array mostly does.
+/// An odd number, so that each pass tells every story in the other journal mode. Those in even
+/// places are told in `ordered` mode first.
 pub const STORIES: &[Story] = &[
     Story { name: "writes", tell: writes },
-    Story { name: "degraded writes", tell: degraded_writes },
-    Story { name: "a member drops out", tell: member_drops },
-    Story { name: "recovery", tell: recovery },
     Story { name: "first writes", tell: first_writes },
+    Story { name: "parts of rows", tell: parts_of_rows },
     Story { name: "rebuild", tell: rebuild },
-    Story { name: "writes", tell: writes },
-    Story { name: "catch-up", tell: catch_up },
+    Story { name: "degraded writes", tell: degraded_writes },
     Story { name: "replace", tell: replace },
-    Story { name: "writes over bad blocks", tell: writes_over_damage },
+    Story { name: "a member drops out", tell: member_drops },
     Story { name: "scrub", tell: scrub },
+    Story { name: "recovery", tell: recovery },
     Story { name: "buffers that change", tell: changing_buffers },
+    Story { name: "writes over bad blocks", tell: writes_over_damage },
     Story { name: "growth", tell: growth },
+    Story { name: "catch-up", tell: catch_up },
     Story { name: "attach and detach", tell: attach_and_detach },
+    Story { name: "a long record", tell: long_record },
     Story { name: "checkpoint and stop", tell: checkpoint },
     Story { name: "creation", tell: creation },
 ];
@@ -89,6 +92,61 @@ fn writes(world: &mut World) -> Checked {
     settle_in(world)?;
     record(world);
     few_requests(world)
+}
+
+/// Starts over, with blank drives for a changed configuration.
+fn reconfigure(world: &mut World, change: impl FnOnce(&mut Config)) {
+    let mut config = (*world.scene.config).clone();
+    change(&mut config);
+    *world = World::new(config, world.rng.u64(..));
+}
+
+/// The write hole itself: one block of a row changes, and then some but not all of another.
+fn parts_of_rows(world: &mut World) -> Checked {
+    reconfigure(world, |config| {
+        (config.strip_blocks, config.sector) = (1, 512);
+        config.options.power_loss_protected = false;
+        match config.level {
+            Level::Raid5 => config.members = config.members.max(4),
+            Level::Raid6 => config.members = 5,
+            Level::Raid1 | Level::Single => {}
+        }
+    });
+    settle_in(world)?;
+    record(world);
+    let columns = u64::from(world.scene.layout().data_columns);
+    for (row, blocks) in [(0, 1), (1, world.rng.u64(2..columns.max(3)))] {
+        let first = row * columns + world.rng.u64(..=columns.saturating_sub(blocks));
+        world.submit(RequestKind::Write, first, blocks)?;
+        world.drain()?;
+    }
+    Ok(())
+}
+
+/// So many rows in one commit that its record takes two blocks, and a cut can part them.
+fn long_record(world: &mut World) -> Checked {
+    reconfigure(world, |config| {
+        (config.members, config.lanes, config.rows) = (*config.level.members().start(), 1, 200);
+        config.options.checksum_cache_blocks = 24;
+        config.shape = config.shape.map(|shape| Shape {
+            page_rows: 128,
+            ring_blocks: 32,
+            transactions: 1,
+            transaction_rows: 200,
+            ..shape
+        });
+    });
+    granted(world.create(false))?;
+    // A block in each row is enough, and is much less to read back.
+    let layout = world.scene.layout().clone();
+    for row in 0..200 {
+        world.request(RequestKind::Write, layout.host_block(row, 0), 1)?.expect("it was judged");
+    }
+    world.run_for(10_000_000)?;
+    // With both pages in the cache, the rows go into one transaction.
+    world.verify()?;
+    record(world);
+    world.submit(RequestKind::WriteZeroes, 0, world.span()).map(drop)
 }
 
 fn changing_buffers(world: &mut World) -> Checked {

@@ -29,8 +29,8 @@ fn story(bug: Bug) -> Option<&'static str> {
         | Bug::NoRootFlush
         | Bug::NoRecordFlush
         | Bug::NoDataFlush
-        | Bug::NoParityFlush
-        | Bug::NoPartialParity => Some("writes"),
+        | Bug::NoParityFlush => Some("writes"),
+        Bug::NoPartialParity => Some("parts of rows"),
         Bug::NoNodeFlush => Some("checkpoint and stop"),
         Bug::NoSuperblockFlush | Bug::NoMembershipBarrier => Some("a member drops out"),
         Bug::NoDataLoggedWhenDegraded => Some("degraded writes"),
