@@ -10,7 +10,7 @@ build: setup
 	cargo build --locked --release
 
 compiler:
-	@command -v cargo >/dev/null || { echo "csraid: install Rust 1.89 or later first" >&2; exit 1; }
+	@command -v cargo >/dev/null || { echo "csraid: install Rust 1.91 or later first" >&2; exit 1; }
 	@scripts/need-packages build-essential
 
 setup: compiler

@@ -145,14 +145,40 @@ impl Drop for Pool {
     }
 }
 
-/// `count` zeros, in memory that costs nothing until it is touched.
-pub fn zeroed_words(count: usize) -> Option<Box<[AtomicU32]>> {
-    let layout = Layout::array::<AtomicU32>(count).ok().filter(|layout| layout.size() > 0)?;
-    // SAFETY: the size is not zero, all-zero bytes are valid atomics, and the box frees the memory
-    // with this same layout.
-    unsafe {
-        let words = NonNull::new(alloc::alloc_zeroed(layout))?.cast::<AtomicU32>();
-        Some(Box::from_raw(ptr::slice_from_raw_parts_mut(words.as_ptr(), count)))
+/// Zeroed words, in memory that costs nothing until it is touched. Many of them lie on huge
+/// pages where the kernel gives those, since reads look them up at random.
+pub struct Words {
+    all: Box<[AtomicU32]>,
+    /// Words left unused, so that the rest start on a huge page.
+    skip: usize,
+}
+
+impl Words {
+    const HUGE_PAGE: usize = 2 << 20;
+
+    pub fn new(count: usize) -> Option<Self> {
+        let page_words = Self::HUGE_PAGE / size_of::<AtomicU32>();
+        let slack = if count < page_words { 0 } else { page_words };
+        let total = count.checked_add(slack)?;
+        let layout = Layout::array::<AtomicU32>(total).ok().filter(|layout| layout.size() > 0)?;
+        // SAFETY: the size is not zero, all-zero bytes are valid atomics, and the box frees the
+        // memory with this same layout.
+        let all: Box<[AtomicU32]> = unsafe {
+            let words = NonNull::new(alloc::alloc_zeroed(layout))?.cast::<AtomicU32>();
+            Box::from_raw(ptr::slice_from_raw_parts_mut(words.as_ptr(), total))
+        };
+        let skip = all.as_ptr().align_offset(Self::HUGE_PAGE).min(slack);
+        #[cfg(target_os = "linux")]
+        if slack > 0 {
+            let (start, bytes) = (all[skip].as_ptr().cast(), count * size_of::<AtomicU32>());
+            // SAFETY: the range is ours, and this advice changes no contents. It may be refused.
+            unsafe { libc::madvise(start, bytes - bytes % Self::HUGE_PAGE, libc::MADV_HUGEPAGE) };
+        }
+        Some(Self { all, skip })
+    }
+
+    pub fn run(&self, first: usize, count: usize) -> &[AtomicU32] {
+        &self.all[self.skip + first..][..count]
     }
 }
 
@@ -232,10 +258,15 @@ impl HostMemory {
             .filter(|piece| piece.len > 0)
     }
 
-    /// The first block, unless a vector ends inside it.
+    /// The first `blocks` blocks, unless a vector ends inside them.
+    pub fn whole(&self, blocks: usize) -> Option<IoVec> {
+        let (vector, len) = (self.vectors().first()?, blocks * BLOCK_SIZE);
+        (vector.len - self.skip >= len)
+            .then(|| IoVec { base: vector.base.wrapping_add(self.skip), len })
+    }
+
     pub fn whole_block(&self) -> Option<Buf> {
-        let vector = self.vectors().first()?;
-        (vector.len - self.skip >= BLOCK_SIZE).then(|| Buf(vector.base.wrapping_add(self.skip)))
+        self.whole(1).map(|vector| Buf(vector.base))
     }
 
     /// Copies the first block out.

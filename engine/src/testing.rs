@@ -16,6 +16,9 @@ macro_rules! reached {
     ($case:ident) => {{
         #[cfg(feature = "testing")]
         $crate::testing::count($crate::testing::Case::$case);
+        // Or branches that differ only in their case would look alike to the linter.
+        #[cfg(not(feature = "testing"))]
+        let _ = stringify!($case);
     }};
 }
 

@@ -7,7 +7,7 @@
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, fence};
 
-use crate::buffer::{prefetch, zeroed_words};
+use crate::buffer::{Words, prefetch};
 use crate::format::node::Entry;
 use crate::units::Page;
 
@@ -31,15 +31,15 @@ struct Header {
 
 pub struct Cache {
     buckets: Box<[AtomicU32]>,
-    bucket_shift: u32,
+    bucket_bits: u32,
     headers: Box<[Header]>,
-    words: Box<[AtomicU32]>,
+    words: Words,
     page_entries: usize,
 }
 
 impl Cache {
     pub fn new(frames: usize, page_entries: usize) -> Option<Self> {
-        let words = zeroed_words(frames.checked_mul(page_entries).filter(|_| frames < 1 << 30)?)?;
+        let words = Words::new(frames.checked_mul(page_entries).filter(|_| frames < 1 << 30)?)?;
         let buckets = frames.next_power_of_two().max(2);
         let header = |_| Header {
             page: NO_PAGE.into(),
@@ -50,7 +50,7 @@ impl Cache {
         };
         Some(Self {
             buckets: (0..buckets).map(|_| NONE.into()).collect(),
-            bucket_shift: 64 - buckets.ilog2(),
+            bucket_bits: buckets.ilog2(),
             headers: (0..frames).map(header).collect(),
             words,
             page_entries,
@@ -62,7 +62,9 @@ impl Cache {
     }
 
     fn bucket(&self, page: Page) -> &AtomicU32 {
-        &self.buckets[(page.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> self.bucket_shift) as usize]
+        // Neighbours share a cache line. The high bits are mixed in, so strides do not collide.
+        let mixed = (page.0 >> self.bucket_bits).wrapping_mul(0x9e37_79b9).wrapping_add(page.0);
+        &self.buckets[mixed as usize & (self.buckets.len() - 1)]
     }
 
     fn header(&self, frame: Frame) -> &Header {
@@ -70,7 +72,7 @@ impl Cache {
     }
 
     fn words(&self, frame: Frame) -> &[AtomicU32] {
-        &self.words[frame.0 as usize * self.page_entries..][..self.page_entries]
+        self.words.run(frame.0 as usize * self.page_entries, self.page_entries)
     }
 
     /// The frame that `page` has been given, whether or not it is loaded yet.
@@ -112,7 +114,12 @@ impl Cache {
             header.written.load(Relaxed) as usize == self.page_entries
                 && header.version.load(Relaxed).is_multiple_of(2)
         };
-        self.find(page).filter(is_full).map(|frame| prefetch(&self.words(frame)[first])).is_some()
+        self.find(page).filter(is_full).map(|frame| self.prefetch(frame, first)).is_some()
+    }
+
+    /// Starts an entry on its way into the CPU's cache.
+    pub fn prefetch(&self, frame: Frame, entry: usize) {
+        prefetch(&self.words(frame)[entry]);
     }
 
     /// The entries of a frame from `first` on. For the lane, which knows that it stays put.

@@ -68,7 +68,7 @@ pub fn parse(structure: Structure, of: &Label, block: &Block) -> bool {
             for item in items.iter().flatten() {
                 let mut area = PayloadArea::new(&layout, lane, item.area);
                 for change in &item.rows {
-                    area.place(&layout, change, layout.rotation(change.row));
+                    area.place(&layout, change, layout.rotation(change.row)).for_each(drop);
                 }
             }
             items.is_some()

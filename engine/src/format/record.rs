@@ -3,7 +3,6 @@
 //! A lane writes *batches*, one at a time, each a run of ring blocks that holds ready and commit
 //! *items*. A batch names the one before it, which was durable when it was written.
 
-use arrayvec::ArrayVec;
 use bytes::{Buf, BufMut};
 use uuid::Uuid;
 
@@ -240,23 +239,21 @@ impl PayloadArea {
         Self { start: layout.payload_area(lane, area), used: [0; MAX_MEMBERS] }
     }
 
-    /// Places the next row's blocks.
+    /// Places the next row's blocks. The iterator must be used up.
     pub fn place(
         &mut self,
         layout: &Layout,
         change: &RowChange,
         rotation: Rotation,
-    ) -> ArrayVec<Payload, { MAX_MEMBERS + 2 }> {
+    ) -> impl Iterator<Item = Payload> {
         let partials = if change.partial { layout.parity_columns() } else { 0 };
-        let mut placed = ArrayVec::new();
-        for (columns, partial) in [(change.logged, false), (partials, true)] {
-            for column in bits(columns) {
-                let slot = rotation.slot(column);
-                let used = &mut self.used[slot.index()];
-                placed.push(Payload { column, partial, slot, at: self.start.plus((*used).into()) });
-                *used += 1;
-            }
-        }
-        placed
+        // Partial parity comes after the logged columns, so it goes in the upper half.
+        bits(u64::from(change.logged) | u64::from(partials) << MAX_MEMBERS).map(move |bit| {
+            let (column, partial) = (bit % MAX_MEMBERS, bit >= MAX_MEMBERS);
+            let slot = rotation.slot(column);
+            let used = &mut self.used[slot.index()];
+            *used += 1;
+            Payload { column, partial, slot, at: self.start.plus(usize::from(*used - 1)) }
+        })
     }
 }

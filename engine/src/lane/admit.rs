@@ -325,6 +325,7 @@ impl State {
         if index == next {
             let frame = work.frame.expect("the job pinned its page");
             self.pages.borrow_mut().hold(frame);
+            self.cache().prefetch(frame, within * layout.row_entries);
             transaction.promised += row_cost;
             transaction.plans.push(Plan {
                 change: RowChange { row, ..RowChange::default() },

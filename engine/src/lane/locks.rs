@@ -83,8 +83,12 @@ impl State {
     }
 
     pub(super) fn unlock_rows(&self, first: Row, rows: usize) {
+        self.unlock((0..rows).map(|index| first.plus(index)));
+    }
+
+    pub(super) fn unlock(&self, rows: impl Iterator<Item = Row>) {
         let mut locks = self.locks.borrow_mut();
-        (0..rows).for_each(|index| locks.release(first.plus(index)));
+        rows.for_each(|row| locks.release(row));
         self.may_admit.set(true);
         self.runtime.nudge();
     }

@@ -314,13 +314,13 @@ impl Recovery<'_> {
         let mut writes = Vec::new();
         for (change, new) in ready.rows(layout) {
             let (row, rotation) = (change.row, layout.rotation(change.row));
-            let outcome =
-                self.decide(change, new, &old_area.place(layout, change, rotation)).await?;
+            let payloads: Vec<_> = old_area.place(layout, change, rotation).collect();
+            let outcome = self.decide(change, new, &payloads).await?;
             self.report.rolled_forward_blocks += u64::from(outcome.forward.count_ones());
             self.report.rolled_back_blocks += u64::from(outcome.back.count_ones());
             let logged = outcome.blocks.iter().fold(0, |set, (column, _)| set | 1 << column);
             let change = RowChange { row, changed: outcome.damaged, logged, partial: false };
-            let payloads = new_area.place(layout, &change, rotation).into_iter();
+            let payloads = new_area.place(layout, &change, rotation);
             writes.extend(
                 payloads
                     .zip(outcome.blocks)

@@ -125,10 +125,8 @@ async fn discard(task: &Task, lane: &State, txn: &Transaction) -> Result<(), Hal
 }
 
 fn release(lane: &State, txn: &mut Transaction) {
-    for plan in &txn.plans {
-        lane.unlock_rows(plan.change.row, 1);
-        lane.unpin(plan.frame);
-    }
+    lane.unlock(txn.plans.iter().map(|plan| plan.change.row));
+    txn.plans.iter().for_each(|plan| lane.unpin(plan.frame));
     lane.journal.borrow_mut().end(txn.number);
     lane.checkpoints.last_write.set(lane.runtime.now());
     txn.clear();

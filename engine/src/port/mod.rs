@@ -18,6 +18,11 @@ use crate::{
     Busy, Command, Driven, IoError, Micros, Refusal, Request, RequestError, RequestKind, Token,
 };
 
+/// Bytes asked of the members between two polls. A member that is memory copies as it is asked
+/// and answers a poll later, so more than this would leave the CPU's cache before being checked.
+/// A drive does not notice the pause.
+const BYTES_PER_POLL: u64 = 256 << 10;
+
 /// A request in flight.
 #[derive(Clone, Copy)]
 struct Open {
@@ -66,6 +71,8 @@ pub struct Port {
     turn: u32,
     /// A request has come since the last poll.
     active: bool,
+    /// Bytes asked of members since the last poll.
+    issued: u64,
 }
 
 impl Port {
@@ -101,6 +108,7 @@ impl Port {
             scratch: Scratch::new(array, depth)?,
             turn: 0,
             active: false,
+            issued: 0,
         })
     }
 
@@ -240,7 +248,7 @@ impl Driven for Port {
             self.array.note_host(now);
         }
         self.queue.check_timeouts(&self.array, now);
-        let mut worked = false;
+        let mut worked = std::mem::take(&mut self.issued) >= BYTES_PER_POLL;
         while let Some(id) = self.refused.pop() {
             self.arrived(id, Err(RequestError::Failed));
             worked = true;
@@ -272,7 +280,12 @@ impl Driven for Port {
     }
 
     fn issue(&mut self, accept: &mut dyn FnMut(&Command<'_>) -> bool) {
-        self.queue.issue(&self.array, accept, |command| self.refused.push(command.owner));
+        let mut paced = |command: &Command<'_>| {
+            let accepted = self.issued < BYTES_PER_POLL && accept(command);
+            self.issued += if accepted { command.len } else { 0 };
+            accepted
+        };
+        self.queue.issue(&self.array, &mut paced, |command| self.refused.push(command.owner));
         self.gauge.0.store(self.queue.in_flight(), Relaxed);
     }
 

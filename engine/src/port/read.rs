@@ -10,7 +10,7 @@ use arrayvec::ArrayVec;
 use super::{Piece, Port};
 use crate::array::{Array, JobKind};
 use crate::buffer::{self, Buf, HostMemory, Pool, Terms};
-use crate::checksums::Cache;
+
 use crate::format::layout::Layout;
 use crate::format::node::Entry;
 use crate::runtime::queue::{Header, MAX_VECTORS};
@@ -39,6 +39,7 @@ pub struct Read {
     known: bool,
     row: Row,
     column: usize,
+    spot: Spot,
     /// By column, then by row.
     scratch: ArrayVec<u16, PIECE_SCRATCH>,
     entries: [Entry; PIECE_BLOCKS],
@@ -52,6 +53,7 @@ impl Read {
             known: false,
             row: Row(0),
             column: 0,
+            spot: Spot::default(),
             scratch: ArrayVec::new(),
             entries: [Entry::UNWRITTEN; PIECE_BLOCKS],
         }
@@ -86,22 +88,35 @@ impl Scratch {
     }
 }
 
-/// The cache and page that hold a block's entry, and its place there.
-fn locate(array: &Array, row: Row, column: usize) -> Option<(&Cache, Page, usize)> {
-    let layout = &array.layout;
-    let (page, within) = layout.page_of(row);
-    let cache = array.posts[layout.lane_of(row)].cache.get()?;
-    Some((cache, page, within * layout.row_entries + column))
+/// Where a row's entries are cached.
+#[derive(Clone, Copy, Default)]
+struct Spot {
+    lane: usize,
+    page: Page,
+    /// The row's first entry in the page.
+    first: usize,
 }
 
-/// Fills `out` with entries from `row` on: `step` apart, starting at `column`.
-fn look_up(array: &Array, row: Row, column: usize, step: usize, out: &mut [Entry]) -> bool {
-    locate(array, row, column)
-        .is_some_and(|(cache, page, first)| cache.read(page, first, step, out))
+impl Spot {
+    /// Fills `out` with entries `step` apart, starting `skip` after the row's first.
+    #[inline]
+    fn look_up(self, array: &Array, skip: usize, step: usize, out: &mut [Entry]) -> bool {
+        let cache = array.posts[self.lane].cache.get();
+        cache.is_some_and(|cache| cache.read(self.page, self.first + skip, step, out))
+    }
+
+    #[inline]
+    fn anticipate(self, array: &Array, skip: usize) -> bool {
+        let cache = array.posts[self.lane].cache.get();
+        cache.is_some_and(|cache| cache.anticipate(self.page, self.first + skip))
+    }
 }
 
 /// How many of `blocks` blocks fit in one command's vectors.
 fn blocks_in_one_command(memory: HostMemory, blocks: usize) -> usize {
+    if memory.whole(blocks).is_some() {
+        return blocks;
+    }
     memory.pieces(blocks).take(MAX_VECTORS).map(|piece| piece.len).sum::<usize>() / BLOCK_SIZE
 }
 
@@ -116,9 +131,14 @@ impl Port {
             let open = &self.opens[index as usize];
             let layout = &self.array.layout;
             let (row, column) = layout.place(open.first);
-            let to_page_end = layout.page_rows - layout.page_of(row).1 as u64;
-            let to_strip_end =
-                if layout.is_mirror() { u64::MAX } else { layout.strip - row.0 % layout.strip };
+            let (page, within) = layout.page_of(row);
+            let spot = Spot { lane: layout.lane_of(row), page, first: within * layout.row_entries };
+            let to_page_end = layout.page_rows - within as u64;
+            let to_strip_end = if layout.is_mirror() {
+                u64::MAX
+            } else {
+                layout.strip - (row.0 & (layout.strip - 1))
+            };
             let mut blocks =
                 open.blocks.min(to_page_end).min(to_strip_end).min(PIECE_BLOCKS as u64) as usize;
             let data = layout.data;
@@ -140,6 +160,7 @@ impl Port {
             }
             let piece = &mut self.pieces[id as usize];
             (piece.blocks, piece.read.row, piece.read.column) = (blocks as u64, row, column);
+            piece.read.spot = spot;
             if fitting == 0 || (device.is_none() && data == 1) {
                 self.hand_over(id);
             } else {
@@ -166,9 +187,9 @@ impl Port {
         let (layout, blocks, read) = (&array.layout, piece.blocks as usize, &mut piece.read);
         let (row, entries) = (read.row, &mut read.entries[..blocks]);
         // Where nothing is unwritten, the entries can wait until the data is here.
-        let anticipated = locate(array, row, read.column)
-            .is_some_and(|(cache, page, first)| cache.anticipate(page, first));
-        read.known = !anticipated && look_up(array, row, read.column, layout.row_entries, entries);
+        let spot = read.spot;
+        let anticipated = spot.anticipate(array, read.column);
+        read.known = !anticipated && spot.look_up(array, read.column, layout.row_entries, entries);
         if read.known && entries.iter().all(|&entry| entry == Entry::UNWRITTEN) {
             piece.memory.zero(blocks);
             return self.end_piece(id, Ok(()));
@@ -177,7 +198,11 @@ impl Port {
         let header = |device| Header { owner: id, device, op: Op::Read, at, blocks };
         if let Some(device) = device {
             (read.way, piece.waiting) = (Way::Direct, 1);
-            self.queue.push(header(device)).extend(piece.memory.pieces(blocks as usize));
+            let vectors = self.queue.push(header(device));
+            match piece.memory.whole(blocks as usize) {
+                Some(vector) => vectors.push(vector),
+                None => vectors.extend(piece.memory.pieces(blocks as usize)),
+            }
         } else {
             let rotation = layout.rotation(row);
             let mut columns = 0;
@@ -196,7 +221,7 @@ impl Port {
         }
         if !read.known && !anticipated {
             // The page comes in while the data does.
-            self.send(id, layout.lane_of(row), JobKind::Fetch);
+            self.send(id, spot.lane, JobKind::Fetch);
         } else if piece.waiting == 0 {
             self.hand_over(id);
         }
@@ -213,7 +238,9 @@ impl Port {
                 Way::Degraded(columns) => rebuild(&self.array, piece, columns, &self.scratch),
                 _ => verify(&self.array, piece),
             };
-        self.scratch.spare.extend(piece.read.scratch.drain(..).rev());
+        while let Some(index) = piece.read.scratch.pop() {
+            self.scratch.spare.push(index);
+        }
         if verified { self.end_piece(id, Ok(())) } else { self.hand_over(id) }
     }
 
@@ -223,7 +250,7 @@ impl Port {
         }
         let read = &mut self.pieces[id as usize].read;
         read.way = Way::ByLane;
-        let lane = self.array.layout.lane_of(read.row);
+        let lane = read.spot.lane;
         self.send(id, lane, JobKind::Read);
     }
 }
@@ -232,7 +259,7 @@ impl Port {
 fn verify(array: &Array, piece: &mut Piece) -> bool {
     let read = &mut piece.read;
     let entries = &mut read.entries[..piece.blocks as usize];
-    if !read.known && !look_up(array, read.row, read.column, array.layout.row_entries, entries) {
+    if !read.known && !read.spot.look_up(array, read.column, array.layout.row_entries, entries) {
         return false;
     }
     entries.iter().enumerate().all(|(index, &entry)| {
@@ -252,7 +279,7 @@ fn rebuild(array: &Array, piece: &Piece, columns: Columns, scratch: &Scratch) ->
     let entries = &mut entries[..layout.width];
     (0..rows).all(|index| {
         let memory = piece.memory.after(index);
-        if !look_up(array, read.row.plus(index), 0, 1, entries) {
+        if !read.spot.look_up(array, index * layout.width, 1, entries) {
             return false;
         }
         let entry = entries[read.column];

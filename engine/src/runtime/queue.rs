@@ -94,6 +94,7 @@ impl Queue {
 
     /// Queues one block, as part of the device's latest command if it follows on from that.
     /// Returns whether it took a new command.
+    #[inline]
     pub fn push_block(&mut self, header: Header, buf: Buf) -> bool {
         let vector = (header.op != Op::Unmap).then(|| buf.vector());
         let latest = self.latest[usize::from(header.device.0)];
@@ -177,6 +178,7 @@ impl Queue {
 }
 
 impl Pending {
+    #[inline]
     fn absorb(&mut self, next: Header, vector: Option<IoVec>) -> bool {
         let header = &mut self.header;
         let follows = self.waiting
