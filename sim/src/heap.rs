@@ -37,8 +37,8 @@ pub fn peak() -> usize {
 unsafe impl GlobalAlloc for Gauged {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         gauge(layout.size() as isize);
-        // SAFETY: the caller's promises are those that `MiMalloc` needs.
         if layout.size() < ABSURD {
+            // SAFETY: the caller's promises are those that `MiMalloc` needs.
             unsafe { MiMalloc.alloc(layout) }
         } else {
             std::ptr::null_mut()

@@ -31,7 +31,7 @@ pub(super) async fn run(task: Task, lane: Rc<State>, mut txn: Transaction) -> Re
         lane.journal.borrow_mut().begin(txn.number);
         lane.preparing.set(lane.preparing.get() + 1);
         prepare(&task, &lane, &mut txn).await?;
-        ready(&task, &lane, &txn).await?;
+        ready(&task, &lane, &mut txn).await?;
         lane.preparing.set(lane.preparing.get() - 1);
         lane.may_admit.set(true);
         lane.runtime.nudge();
@@ -43,7 +43,7 @@ pub(super) async fn run(task: Task, lane: Rc<State>, mut txn: Transaction) -> Re
     }
 }
 
-async fn ready(task: &Task, lane: &State, txn: &Transaction) -> Result<(), Halt> {
+async fn ready(task: &Task, lane: &State, txn: &mut Transaction) -> Result<(), Halt> {
     if !txn.plans.iter().any(Plan::needs_ready) {
         return Ok(());
     }
@@ -63,14 +63,20 @@ async fn ready(task: &Task, lane: &State, txn: &Transaction) -> Result<(), Halt>
     }
     let ticket = append(lane, txn, Stage::Ready, Plan::needs_ready);
     let kept = task.durable(Step::Payload).await?;
-    check_kept(task, txn, kept).await?;
+    if kept != 0 {
+        check_kept(task, txn, kept).await?;
+        give_up_unprotected(lane, txn);
+    }
     lane.journaled(task, ticket).await
 }
 
 async fn data(task: &Task, lane: &State, txn: &mut Transaction) -> Result<(), Halt> {
     let parity = lane.layout().parity_columns();
     let fresh = |plan: &Plan| plan.has_parity() && !plan.needs_ready();
-    push_home(task, lane, txn, |plan| plan.written | if fresh(plan) { parity } else { 0 });
+    push_home(task, lane, txn, |plan| match plan.undone {
+        true => 0,
+        false => plan.written | if fresh(plan) { parity } else { 0 },
+    });
     let kept = task.durable(Step::Data).await?;
     if kept != 0 {
         let refused: Vec<_> =
@@ -160,16 +166,36 @@ async fn check_kept(task: &Task, txn: &Transaction, kept: Devices) -> Result<(),
 fn fail_jobs(task: &Task, lane: &State, txn: &Transaction, plan: &Plan, kept: Devices) -> bool {
     let refused = crate::DeviceId::each(kept).any(|device| task.failed_at(device, plan.home));
     let index = txn.plans.iter().position(|other| other.change.row == plan.change.row);
-    if let Some(index) = index.filter(|_| refused) {
-        let (places, mut jobs) =
-            (&txn.places[index * lane.layout().width..], lane.jobs.borrow_mut());
-        for job in bits(plan.change.changed).map(|column| places[column].job) {
-            if job != u32::MAX {
-                jobs.get(job).result = Err(RequestError::Failed);
-            }
+    index.filter(|_| refused).into_iter().for_each(|index| fail_row(lane, txn, index));
+    refused
+}
+
+fn fail_row(lane: &State, txn: &Transaction, index: usize) {
+    let (places, mut jobs) = (&txn.places[index * lane.layout().width..], lane.jobs.borrow_mut());
+    for job in bits(txn.plans[index].change.changed).map(|column| places[column].job) {
+        if job != u32::MAX {
+            jobs.get(job).result = Err(RequestError::Failed);
         }
     }
-    refused
+}
+
+/// Has a row committed as it was.
+fn undo(lane: &State, txn: &mut Transaction, index: usize) {
+    let plan = &mut txn.plans[index];
+    plan.undone = true;
+    let entries = &mut txn.entries[index * lane.layout().row_entries..];
+    entries.iter_mut().zip(lane.entries(plan.frame, plan.within)).for_each(|(to, old)| *to = old);
+}
+
+/// A payload was refused, so a cut while the data is written could lose blocks. The rows that
+/// count on one fail untouched, but for those that a rebuild is waiting to have mended.
+fn give_up_unprotected(lane: &State, txn: &mut Transaction) {
+    for index in 0..txn.plans.len() {
+        if txn.plans[index].needs_ready() && !txn.plans[index].mended {
+            fail_row(lane, txn, index);
+            undo(lane, txn, index);
+        }
+    }
 }
 
 /// If none of a row's old blocks was touched after all, commits the row as it was. Its old parity
@@ -194,7 +220,6 @@ async fn undo_if_untouched(
     txn.window.begin(lane, plan.frame, plan.change.row, 1, Mishap::BadBlock);
     txn.window.heal(task, lane, Slots::MAX).await?;
     task.flush(Step::Other, lane.array.writable()).await;
-    txn.plans[index].undone = true;
-    txn.entries[index * layout.row_entries..][..old.len()].copy_from_slice(&old);
+    undo(lane, txn, index);
     Ok(())
 }

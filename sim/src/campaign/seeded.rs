@@ -327,6 +327,14 @@ fn outage(world: &mut World) -> Checked {
             world.leniency = Leniency::None;
         }
     }
+    // One that had left just before may not be on record as gone, and is then waited for too.
+    if world.survey(&Assembly::default()).is_some_and(|survey| survey.verdict.is_err()) {
+        for drive in 0..world.scene.drives.len() {
+            if world.scene.drives[drive].link != Link::Up {
+                world.replug(drive);
+            }
+        }
+    }
     require!(world.start()?, Availability, "it does not start after an outage");
     world.verify()?;
     world.hazards = hazards;

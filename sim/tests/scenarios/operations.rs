@@ -166,6 +166,21 @@ fn a_write_that_the_last_members_refuse_leaves_a_rebuild_right() {
 }
 
 #[test]
+fn a_write_whose_payload_is_refused_fails_and_leaves_its_blocks_untouched() {
+    on_full(PARITY, |world| {
+        exhaust_redundancy(world)?;
+        let block =
+            (0..world.span()).find(|&block| world.scene.layout().place(block).0 == 0).unwrap();
+        let (drive, at) = world.home_of(block);
+        let before = world.scene.drives[drive].disk.get(at).data;
+        world.refusing = Some((drive, Region::Payload));
+        assert_eq!(world.request(RequestKind::Write, block, 1)?, Err(RequestError::Failed));
+        assert!(std::rc::Rc::ptr_eq(&before, &world.scene.drives[drive].disk.get(at).data));
+        assert_intact(world)
+    });
+}
+
+#[test]
 fn a_read_that_hangs_ends_before_the_array_stops() {
     on_full(PARITY, |world| {
         let (hung, _) = world.home_of(0);
