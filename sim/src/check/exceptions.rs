@@ -16,7 +16,7 @@ use crate::world::{Drive, Scene};
 pub(crate) struct Grounds {
     /// Its row has more blocks in flight or bad than it has parity.
     unrollable: bool,
-    /// Its own place was flawed, or its member died after its write had begun.
+    /// Its own place was flawed, or its member died and was not yet out when its write began.
     died: bool,
     /// Nothing tells a torn block from one that is bad while in flight: both are kept as found.
     found: Vec<Shared>,

@@ -46,6 +46,14 @@ pub fn superblock_places(disk: &Disk) -> [u64; 4] {
     [0, 1, disk.blocks - 2, disk.blocks - 1]
 }
 
+/// Whether a superblock of the drive has the last of its twelve places for forks in use.
+pub fn has_every_fork(disk: &Disk, array: Uuid) -> bool {
+    superblock_places(disk).into_iter().any(|at| {
+        let copy = disk.get(at).data;
+        u64_at(&copy.bytes, 456 + 11 * 16) != 0 && is_sealed(&copy.bytes, b"CSRS", array, at)
+    })
+}
+
 /// A checksum block (level 0) or an index block, numbered within its lane and level.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Node {

@@ -23,7 +23,7 @@ pub use transfer::Hazards;
 
 use crate::Config;
 use crate::check::budget::Standing;
-use crate::check::layout::{Layout, Region};
+use crate::check::layout::{Layout, Region, has_every_fork};
 use crate::media::RecycledMemory;
 use crate::report::{Checked, Count, count, require, trace, violation};
 
@@ -214,9 +214,28 @@ impl World {
     pub fn careful_assembly(&self) -> Assembly {
         let here =
             self.scene.trusted().filter(|&drive| !self.scene.drives[drive].is_shaky()).count();
-        let enough = self.scene.trusted().count() >= self.scene.layout().data_columns as usize;
+        // Between two superblock writes, the old member is let go and the new not yet shown online.
+        let taking_over = |drive: &&Drive| {
+            let old = drive.replaces.map(|old| &self.scene.drives[old]);
+            drive.link == Link::Up
+                && drive.trusted.is_none()
+                && old.is_some_and(|old| old.trusted.is_none() && !old.doubted)
+        };
+        let fresh =
+            self.scene.trusted().count() + self.scene.drives.iter().filter(taking_over).count();
+        // Once the record of forks is full, a very old member can pass for a diverged half.
+        let prefer = self.scene.trusted().map(|drive| &self.scene.drives[drive]).find(|drive| {
+            self.scene.drives.len() > self.scene.config.members
+                && !drive.is_shaky()
+                && has_every_fork(&drive.disk, self.scene.uuid())
+        });
+        let enough = fresh >= self.scene.layout().data_columns as usize;
         let ever = self.scene.drives.iter().filter(|drive| drive.slot.is_some() || drive.enlisted);
-        Assembly { asked: enough && 2 * here <= ever.count(), ..Assembly::default() }
+        Assembly {
+            asked: enough && 2 * here <= ever.count(),
+            force: false,
+            prefer: prefer.map(|drive| drive.name.to_string()),
+        }
     }
 
     /// Starts the array, which must succeed unless its metadata is damaged past the budget.

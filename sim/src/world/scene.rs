@@ -39,7 +39,8 @@ pub struct Drive {
     /// The slot in which the engine last showed it online, unless it has been harmed since.
     /// The engine is held to that claim: these drives are what the budget counts on.
     pub trusted: Option<u32>,
-    /// The slot in which it was last trusted, and when that ended.
+    /// The slot in which it was last trusted, and when the engine could first know that was over.
+    /// Until then that is `Tick::MAX`.
     pub slot: Option<u32>,
     pub distrusted_at: Tick,
     /// It has been harmed and the engine has not reacted, so "online" means nothing yet.
@@ -196,12 +197,11 @@ impl Scene {
 
     /// Stops counting on a drive, because it has been harmed or told to leave.
     pub fn distrust(&mut self, drive: usize) {
-        let now = self.next_tick();
         // The engine may be in the act of switching to a replacement, so its slot is in doubt too.
         for drive in [Some(drive), self.drives[drive].replaces].into_iter().flatten() {
             let drive = &mut self.drives[drive];
             if drive.trusted.take().is_some() {
-                drive.distrusted_at = now;
+                drive.distrusted_at = Tick::MAX;
             }
             (drive.doubted, drive.blamed) = (true, true);
         }
@@ -254,14 +254,17 @@ impl Scene {
             }
             match member.filter(|member| member.state == MemberState::Online) {
                 Some(_) if drive.doubted || drive.link != Link::Up => {}
-                Some(member) => (drive.trusted, drive.slot) = (member.slot, member.slot),
+                Some(member) => {
+                    (drive.trusted, drive.slot) = (member.slot, member.slot);
+                    drive.distrusted_at = drive.distrusted_at.min(self.tick);
+                }
                 None => {
                     require!(
                         drive.trusted.is_none() || leaving || lenient || drive.is_shaky(),
                         Availability,
                         "d{number} is sound, yet the status shows {member:?}"
                     );
-                    if drive.trusted.take().is_some() {
+                    if drive.trusted.take().is_some() || drive.distrusted_at == Tick::MAX {
                         drive.distrusted_at = self.tick;
                     }
                     // A member that is being built may yet be shown online before the harm is seen.
