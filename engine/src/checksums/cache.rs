@@ -219,7 +219,8 @@ mod tests {
             });
             let mut out = [Entry::default(); 64];
             let hits = (0..6).cycle().filter_map(|page| {
-                cache.read(Page(page.into()), 0, 1, &mut out).then(|| out == [Entry(page); 64])
+                let hit = cache.read(Page(page.into()), 0, 1, &mut out);
+                hit.then_some(out == [Entry(page); 64])
             });
             let wrong = hits.take(50_000).filter(|right| !right).count();
             done.store(true, Relaxed);

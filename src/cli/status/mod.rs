@@ -39,7 +39,7 @@ struct View {
     unseen: Vec<String>,
     /// Empty unless the target is `csraid serve`.
     target: Report,
-    /// Attached devices that the YAML, as it stands now, does not list.
+    /// Added devices that the YAML, as it stands now, does not list.
     unlisted: Vec<Member>,
     commands: Commands,
     /// Unix time in seconds.
@@ -93,7 +93,7 @@ impl View {
 
 /// The file is read only if a device has been added since the target started.
 fn unlisted(target: &Report) -> Vec<Member> {
-    let added = target.members.iter().filter(|listing| listing.attached && !listing.configured);
+    let added = target.members.iter().filter(|listing| !listing.configured);
     let mut added: Vec<_> = added.map(|listing| listing.member.clone()).collect();
     if !added.is_empty()
         && let Ok(config) = Config::load(&target.config)
