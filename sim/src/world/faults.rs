@@ -3,7 +3,7 @@
 
 use std::rc::Rc;
 
-use csraid_engine::{DeviceId, IoError};
+use csraid_engine::{DeviceId, IoError, Op};
 
 use super::{Link, World};
 use crate::check::layout::Region;
@@ -81,8 +81,13 @@ impl World {
         let flights = self.machine.as_ref().map_or(0, |machine| machine.flights.len());
         for at in 0..flights {
             let flight = self.machine().flights[at];
-            if flight.drive == drive && flight.result.is_none() {
-                self.land_partly(&flight);
+            // A protected drive never acknowledges a write that it goes on to lose.
+            let unsafe_yet =
+                self.scene.config.options.power_loss_protected && flight.op == Op::Write;
+            if flight.drive == drive && (flight.result.is_none() || unsafe_yet) {
+                if flight.result.is_none() {
+                    self.land_partly(&flight);
+                }
                 self.machine().flights[at].result = Some(Err(IoError::Gone));
             }
         }
