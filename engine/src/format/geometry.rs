@@ -118,7 +118,14 @@ impl Geometry {
                 _ => MIB_BLOCKS / (2 * (geometry.parity() + 2)) * width,
             };
             let pages = (cells - 2 * lanes).min(geometry.shape.fanout);
-            geometry.shape.zone_bands = pages / geometry.band_pages();
+            // The rows are padded to 1 MiB, so a few bands fewer may waste less.
+            let band_rows = geometry.shape.page_rows * geometry.band_pages();
+            let share = |bands: &u32| {
+                let rows = bands * band_rows;
+                (u64::from(rows) << 32) / u64::from(MIB_BLOCKS + rows.next_multiple_of(MIB_BLOCKS))
+            };
+            let most = pages / geometry.band_pages();
+            geometry.shape.zone_bands = (1..=most).max_by_key(share).unwrap_or(1);
         }
         geometry
     }
