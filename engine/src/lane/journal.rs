@@ -31,6 +31,10 @@ struct Open {
 pub struct Journal {
     /// Items for the next batch.
     items: Vec<u8>,
+    /// Transactions that are reading, and will have a ready item soon.
+    pub reading: usize,
+    /// The items include a ready one.
+    pub has_ready: bool,
     /// Batches begun and made durable since this start.
     begun: u64,
     finished: u64,
@@ -53,6 +57,8 @@ impl Journal {
     pub fn new(layout: &Layout) -> Self {
         Self {
             items: Vec::with_capacity(Self::longest_batch(layout) * BLOCK_BYTES),
+            reading: 0,
+            has_ready: false,
             begun: 0,
             finished: 0,
             last_begun: BatchId::default(),
@@ -80,6 +86,11 @@ impl Journal {
 
     pub fn used_blocks(&self) -> u64 {
         self.last_begun.end.saturating_sub(self.anchor.end)
+    }
+
+    /// Commits wait for a ready item that is one read away, to share its blocks and flushes.
+    fn is_batch_due(&self) -> bool {
+        !self.items.is_empty() && (self.has_ready || self.reading == 0)
     }
 
     /// Whether one more transaction fits.
@@ -176,13 +187,14 @@ impl State {
 /// The task that writes batches.
 pub(super) async fn run(task: Task, lane: Rc<State>, pool: Pool) -> Result<(), Halt> {
     loop {
-        task.until(|| !lane.journal.borrow().items.is_empty()).await?;
+        task.until(|| lane.journal.borrow().is_batch_due()).await?;
         let batch = {
             let journal = &mut *lane.journal.borrow_mut();
             let generation = lane.array.generation.load(Acquire);
             let batch = Batch::after(journal.tip, generation, journal.items.len());
             lane.encode_batch(&batch, &journal.items, &pool);
             journal.items.clear();
+            journal.has_ready = false;
             journal.begun += 1;
             journal.last_begun = batch.id;
             if batch.id.end / journal.ring_blocks > batch.id.first / journal.ring_blocks {

@@ -147,20 +147,20 @@ impl Lane {
         let (array, layout) = (&state.array, state.layout());
         let rows = layout.transaction_rows();
         let pool = |blocks| Pool::new(&array.memory, blocks);
-        let window = |most: usize| Window::new(array, most.min(rows).min(256 / layout.width));
+        let window = || Window::new(array, window::MAX_ROWS.min(rows).min(256 / layout.width));
 
         let scratch = pool((2 * rows).max(2 * layout.width).max(Journal::longest_batch(layout)))?;
         executor.spawn(|task| live(task, state.clone(), scratch));
         executor.spawn(|task| jobs::serve_fetches(task, state.clone()));
         for _ in 0..(rows / 32).max(2) {
-            let window = window(16)?;
+            let window = window()?;
             executor.spawn(|task| reread::run(task, state.clone(), window));
         }
         if state.is_writable() {
             let scratch = pool(1)?;
             executor.spawn(|task| sweep::direct(task, state.clone(), scratch));
             for worker in 0..sweep::WORKERS {
-                let window = window(window::MAX_ROWS)?;
+                let window = window()?;
                 executor.spawn(|task| sweep::work(task, state.clone(), worker, window));
             }
             for number in 0..layout.transactions() {

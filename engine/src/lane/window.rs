@@ -13,7 +13,8 @@ use crate::runtime::{Halt, Step, Task};
 use crate::units::{Columns, MemberBlock, Row, Slot, Slots, bits, has};
 use crate::{DeviceId, MAX_MEMBERS, Op, Refusal};
 
-pub const MAX_ROWS: usize = 32;
+/// A few windows of this many rows stay in the CPU's cache between reading and writing.
+pub const MAX_ROWS: usize = 16;
 
 #[derive(Clone, Copy, Default)]
 struct RowState {
@@ -129,6 +130,30 @@ impl Window {
         good
     }
 
+    /// A rebuild's usual row, in one pass: XOR of all that was just `read` gives the one block
+    /// that has no member. Returns false, having accepted nothing, unless every block verifies.
+    fn verify_and_solve(&mut self, lane: &State, index: usize, read: Columns) -> bool {
+        let (layout, row) = (lane.layout(), self.rows[index]);
+        let rest = row.valid & !read;
+        let column = rest.trailing_zeros() as usize;
+        if layout.parities != 1
+            || !rest.is_power_of_two()
+            || (row.tried | row.good) & rest != 0
+            || self.source(lane, index, column).is_some()
+        {
+            return false;
+        }
+        let (terms, mut sums) = (self.terms(index, bits(read)), [0; MAX_TERMS]);
+        let [solved, _] =
+            buffer::combine(layout.code, &terms, &[self.buf(index, column)], &mut sums);
+        let mut all = bits(read).zip(sums).chain([(column, solved)]);
+        let verified = all.all(|(column, sum)| Entry::of(sum) == self.entry(index, column));
+        if verified {
+            self.rows[index].good = row.valid;
+        }
+        verified
+    }
+
     /// Reads and verifies those of `columns` that are valid and not yet tried.
     pub(super) async fn read(
         &mut self,
@@ -167,6 +192,9 @@ impl Window {
                 bits(asked[index]).filter(failed).fold(0, |set, column| set | 1 << column);
         }
         for index in 0..self.rows.len() {
+            if again[index] == 0 && self.verify_and_solve(lane, index, asked[index]) {
+                continue;
+            }
             for column in bits(asked[index]) {
                 let Some(device) = self.source(lane, index, column) else { continue };
                 let at = self.home.plus(index);

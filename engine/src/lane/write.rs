@@ -30,7 +30,9 @@ pub(super) async fn run(task: Task, lane: Rc<State>, mut txn: Transaction) -> Re
         task.until(|| lane.admit(&mut txn, task.id)).await?;
         lane.journal.borrow_mut().begin(txn.number);
         lane.preparing.set(lane.preparing.get() + 1);
+        lane.journal.borrow_mut().reading += 1;
         prepare(&task, &lane, &mut txn).await?;
+        lane.journal.borrow_mut().reading -= 1;
         ready(&task, &lane, &mut txn).await?;
         lane.preparing.set(lane.preparing.get() - 1);
         lane.may_admit.set(true);
@@ -150,6 +152,7 @@ fn push_home(task: &Task, lane: &State, txn: &Transaction, columns: impl Fn(&Pla
 fn append(lane: &State, txn: &Transaction, stage: Stage, listed: impl Fn(&Plan) -> bool) -> Ticket {
     let entries = txn.entries.chunks(lane.layout().row_entries);
     let rows = txn.plans.iter().zip(entries).filter(|(plan, _)| listed(plan));
+    lane.journal.borrow_mut().has_ready |= stage == Stage::Ready;
     lane.append(txn.number, |out| {
         record::put_item(out, stage, txn.number, txn.number, rows.clone().count());
         rows.for_each(|(plan, entries)| record::put_row(out, &plan.change, entries));
