@@ -58,7 +58,9 @@ class Export:
 
     def attach(self, name="remote"):
         """The call that makes its namespace the bdev `{name}n1` of another process."""
-        return "bdev_nvme_attach_controller", {"name": name, "subnqn": self.nqn, **self.address}
+        # SPDK's own half second is too short for a busy machine.
+        params = {"name": name, "subnqn": self.nqn, "fabrics_connect_timeout_us": 10_000_000}
+        return "bdev_nvme_attach_controller", {**params, **self.address}
 
 
 class Target(Process):
