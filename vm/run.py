@@ -140,7 +140,9 @@ class Scenario:
     def follow_remedies(self) -> str:
         """Boot, serve with no set-up, and do as the refusal says"""
         self.vm.boot()
-        refusal = self.vm.run("udevadm settle -t 900; csraid serve /opt/guest/csraid.yaml", allowed=(1,))
+        refusal = self.vm.run(
+            "udevadm settle -t 900; csraid serve /opt/guest/csraid.yaml", allowed=(1,)
+        )
         remedies = [line.replace("sudo ", "") for line in refusal.splitlines() if "sudo " in line]
         self.vm.run("\n".join(remedies))
         verdict = self.vm.run("csraid check /opt/guest/csraid.yaml")
@@ -169,7 +171,9 @@ class Scenario:
 
     def fill_and_trim(self) -> str:
         """Make, fill and trim ext4 and XFS"""
-        self.vm.run("sfdisk -q /dev/tank; udevadm settle -t 900", stdin="label: gpt\n,400MiB\n,400MiB")
+        self.vm.run(
+            "sfdisk -q /dev/tank; udevadm settle -t 900", stdin="label: gpt\n,400MiB\n,400MiB"
+        )
         self.vm.run(f"mkfs.ext4 -q {PARTITIONS['ext4']}; mkfs.xfs -q {PARTITIONS['xfs']}")
         self.mount()
         for fs in PARTITIONS:
