@@ -95,7 +95,11 @@ impl Walk<'_> {
     /// Requires `expected` at `at` on the trusted members in `slot`.
     fn expect(&self, slot: u32, at: u64, expected: &Block, what: impl Fn() -> String) -> Checked {
         for drive in self.scene.trusted().filter(|&d| self.scene.drives[d].trusted == Some(slot)) {
-            let right = self.read(drive, at)?.is_none_or(|found| found.bytes == *expected);
+            // A read that strays to a block with the right contents hides rot from any scrub.
+            let disk = &self.scene.drives[drive].disk;
+            let hidden = matches!(disk.get(at).flaw, Some(Flaw::Misread(other)) if disk.get(other).data.bytes == *expected);
+            let right =
+                hidden || self.read(drive, at)?.is_none_or(|found| found.bytes == *expected);
             require!(right, Members, "{} is wrong at block {at} of d{drive}", what());
         }
         Ok(())
