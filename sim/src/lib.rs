@@ -1,8 +1,8 @@
 //! A deterministic simulator for the csraid engine. `docs/testing.md` gives the fault model.
 //!
 //! - [`media`] is the hardware: drives with volatile caches and flaws.
-//! - [`World`] runs the production engine on it, and judges every result as it arrives.
-//! - [`check`] is what it judges by: an oracle, the fault budget, and a reader of raw members.
+//! - [`World`] runs the production engine on it, and checks every result as it arrives.
+//! - [`check`] is what it checks against: an oracle, the fault budget, and a reader of raw members.
 //! - [`campaign`] holds the histories: enumerated, seeded and fuzzed.
 
 pub mod campaign;

@@ -75,7 +75,7 @@ macro_rules! counts {
 }
 
 /// The group whose sum is the number of crash states. A state is counted once, and only after the
-/// engine has recovered from it and every block has been read and judged.
+/// engine has recovered from it and every block has been read and checked.
 pub const CRASH_STATES: &str = "crash states";
 
 counts! {
@@ -98,7 +98,7 @@ counts! {
     ],
     "other checks": [
         Histories "histories",
-        Requests "host requests judged",
+        Requests "host requests checked",
         Commands "member commands",
         RawChecks "checks of parity, checksums and copies on the raw members",
         CutCreation "cut creations that were run again",

@@ -1,4 +1,4 @@
-//! Tells a short history, then recovers from every state in which a crash could have left it:
+//! Runs a short history, then recovers from every state in which a crash could have left it:
 //! every crash point, every set of members that may be lost, every subset of the unflushed blocks.
 //!
 //! An image that several crash points share is checked once, at the latest of them, where the
@@ -11,8 +11,9 @@ use std::sync::Arc;
 use csraid_engine::{BLOCK_SIZE, Contents, DeviceId, RequestKind};
 use fastrand::Rng;
 
+use super::tally::count_crash_state;
 use super::{PASS, Trial};
-use crate::check::budget::{Harm, Standing};
+use crate::check::budget::{DamageLevel, Harm};
 use crate::check::layout::{Layout, Region};
 use crate::config::Config;
 use crate::media::RecycledMemory;
@@ -51,7 +52,7 @@ pub(super) fn run(trial: &mut Trial) -> Checked {
     let mut rng = Rng::with_seed(seed);
     trace!("== story: {}", story.name);
     let mut world = World::new(Config::smallest(&mut rng, trial.flavour()), rng.u64(..));
-    (story.tell)(&mut world)?;
+    (story.run)(&mut world)?;
     if world.phase().is_some() {
         world.drain()?;
     }
@@ -79,7 +80,7 @@ fn losable_sets(point: &Scene) -> Vec<Vec<usize>> {
         for at in 0..sets.len() {
             let set = [&sets[at][..], &[drive]].concat();
             let harms: Vec<_> = set.iter().map(|&drive| Harm::Drive(drive)).collect();
-            if point.standing(&harms) == Standing::Within {
+            if point.damage_level(&harms) == DamageLevel::Within {
                 sets.push(set);
             }
         }
@@ -166,7 +167,7 @@ impl Enumeration<'_> {
         let mut world = World::resume(scene.clone(), seed, self.memory.clone());
         apply(&mut world, cut);
         lost.iter().for_each(|&drive| world.scene.lose(drive));
-        world.hurried = world.rng.u32(..8) != 0;
+        world.in_order = world.rng.u32(..8) != 0;
         match world.scene.array {
             Some(_) => recover(&mut world, kind)?,
             None => create_again(&mut world)?,
@@ -222,15 +223,15 @@ fn apply(world: &mut World, cut: Cut) {
 /// Recovers and reads everything. Some states are then followed further.
 fn recover(world: &mut World, kind: Count) -> Checked {
     if world.rng.u32(..32) == 0 {
-        world.peek()?;
+        world.verify_read_only()?;
     }
-    let (doing, watched) = (world.scene.doing, world.rng.u32(..32) == 0);
+    let (activity, watched) = (world.scene.activity, world.rng.u32(..32) == 0);
     world.recording = watched.then(Vec::new);
     world.start()?;
     let points = world.recording.take().unwrap_or_default();
     let points = world.rng.choose_multiple(points, 3);
     world.verify()?;
-    world.count_crash_state(kind, doing);
+    count_crash_state(world, kind, activity);
 
     match world.rng.u32(..64) {
         _ if kind == Count::ProcessCrash => cut_again(world)?,
@@ -246,7 +247,7 @@ fn recover(world: &mut World, kind: Count) -> Checked {
         trace!("== a cut during that recovery");
         let mut world = World::resume(point, world.rng.u64(..), Arc::clone(&world.memory));
         world.scene.end_process();
-        world.hurried = true;
+        world.in_order = true;
         if world.scene.plugged().count() < world.scene.drives.len() && world.rng.u32(..3) == 0 {
             swap_members(&mut world)?;
         } else {
@@ -268,22 +269,22 @@ fn swap_members(world: &mut World) -> Checked {
     }
     world.scene.drives.iter_mut().for_each(|drive| drive.link = Link::Up);
     world.scene.lose(victim);
-    let (config, doing) = (world.scene.config.clone(), world.scene.doing);
+    let (config, activity) = (world.scene.config.clone(), world.scene.activity);
     if world.assemble(&Default::default(), &config.options)?.is_err() {
         count(Count::RefusedStarts);
         return Ok(());
     }
     world.verify()?;
-    world.count_crash_state(Count::CutRecovery, doing);
+    count_crash_state(world, Count::CutRecovery, activity);
     Ok(())
 }
 
 /// What has been read after a recovery must stay, whatever is lost next.
 fn cut_again(world: &mut World) -> Checked {
     if world.rng.bool() {
-        world.hurried = false;
+        world.in_order = false;
         world.traffic(2)?;
-        world.hurried = true;
+        world.in_order = true;
     }
     reboot(world, Count::CutAgain)
 }
@@ -293,10 +294,10 @@ fn reboot(world: &mut World, kind: Count) -> Checked {
     while let Some(drive) = world.expendable_drive().filter(|_| world.rng.u32(..4) != 0) {
         world.scene.lose(drive);
     }
-    let doing = world.scene.doing;
+    let activity = world.scene.activity;
     world.start()?;
     world.verify()?;
-    world.count_crash_state(kind, doing);
+    count_crash_state(world, kind, activity);
     Ok(())
 }
 
@@ -317,7 +318,7 @@ fn create_again(world: &mut World) -> Checked {
             world.scene.array = Some((array, Rc::new(layout)));
             let options = world.scene.config.options.clone();
             if world.rng.u32(..4) == 0 && world.begin_start(&Default::default(), &options).is_ok() {
-                world.hurried = false;
+                world.in_order = false;
                 let steps = world.rng.u32(..100);
                 world.run_steps(steps)?;
                 world.cut_power();

@@ -27,7 +27,7 @@ const STARTED: u32 = 20;
 const MOST_MEMORY: usize = 64 << 20;
 
 /// A metadata block that was found on a drive.
-struct Specimen {
+struct Sample {
     drive: usize,
     at: u64,
     structure: Structure,
@@ -59,34 +59,34 @@ pub(super) fn run(trial: Trial) -> Checked {
     let Contents::Member(label) = scene.candidate(first, DeviceId(0)).contents else {
         return Err(violation!(Members, "d{first} is not seen as a member"));
     };
-    let specimens = collect(&scene);
+    let samples = collect(&scene);
     for mutant in 0..MUTANTS {
         // By kind first, or the many superblocks would crowd the rest out.
         let magic = b"SRICJ"[rng.usize(..5)];
         let of_kind: Vec<_> =
-            specimens.iter().filter(|specimen| specimen.data.bytes[7] == magic).collect();
-        let Some(specimen) = rng.choice(of_kind) else { continue };
+            samples.iter().filter(|sample| sample.data.bytes[7] == magic).collect();
+        let Some(sample) = rng.choice(of_kind) else { continue };
         let edits: Vec<_> =
-            (0..rng.u32(1..4)).map(|_| any_edit(&mut rng, &specimen.data.bytes)).collect();
-        trace!("== mutant {mutant}: {:?}, {edits:?}", specimen.structure);
+            (0..rng.u32(1..4)).map(|_| any_edit(&mut rng, &sample.data.bytes)).collect();
+        trace!("== mutant {mutant}: {:?}, {edits:?}", sample.structure);
         heap::reset_peak();
-        let mut block = specimen.data.bytes;
+        let mut block = sample.data.bytes;
         edits.iter().for_each(|edit| edit.apply(&mut block));
-        let accepted = parse(specimen.structure, &label, &block);
+        let accepted = parse(sample.structure, &label, &block);
         require!(
-            !accepted || block == specimen.data.bytes,
+            !accepted || block == sample.data.bytes,
             Contract,
             "a block with a bad CRC is accepted"
         );
-        reseal(specimen.structure, &label, &mut block);
-        count(if parse(specimen.structure, &label, &block) {
+        reseal(sample.structure, &label, &mut block);
+        count(if parse(sample.structure, &label, &block) {
             Count::MutantsAccepted
         } else {
             Count::MutantsRejected
         });
         if mutant.is_multiple_of(STARTED) {
             let mut forged = World::resume(scene.clone(), rng.u64(..), world.memory.clone());
-            forge(&mut forged.scene, &specimens, specimen, &edits, &label);
+            forge(&mut forged.scene, &samples, sample, &edits, &label);
             exercise(&mut forged)?;
         }
         require!(heap::peak() < MOST_MEMORY, Contract, "it took {} bytes of heap", heap::peak());
@@ -94,8 +94,8 @@ pub(super) fn run(trial: Trial) -> Checked {
     Ok(())
 }
 
-fn collect(scene: &Scene) -> Vec<Specimen> {
-    let (layout, mut specimens) = (scene.layout(), Vec::new());
+fn collect(scene: &Scene) -> Vec<Sample> {
+    let (layout, mut samples) = (scene.layout(), Vec::new());
     for drive in scene.plugged() {
         for at in 0..scene.drives[drive].disk.blocks {
             let data = scene.drives[drive].disk.get(at).data;
@@ -114,10 +114,10 @@ fn collect(scene: &Scene) -> Vec<Specimen> {
                 },
                 _ => continue,
             };
-            specimens.push(Specimen { drive, at, structure, data });
+            samples.push(Sample { drive, at, structure, data });
         }
     }
-    specimens
+    samples
 }
 
 /// Aims at or near a byte that is in use, with a value that is apt to be on some edge.
@@ -139,16 +139,10 @@ impl Edit {
 }
 
 /// Makes the same edits to every copy of `chosen`, so that none is left to fall back on.
-fn forge(
-    scene: &mut Scene,
-    specimens: &[Specimen],
-    chosen: &Specimen,
-    edits: &[Edit],
-    label: &Label,
-) {
+fn forge(scene: &mut Scene, samples: &[Sample], chosen: &Sample, edits: &[Edit], label: &Label) {
     let array = scene.uuid();
     let alone = scene.tick.wrapping_add(edits[0].at as u64).is_multiple_of(4);
-    for copy in specimens {
+    for copy in samples {
         let same = match (copy.structure, chosen.structure) {
             (Structure::Superblock { .. }, Structure::Superblock { .. }) => true,
             _ => copy.data.bytes == chosen.data.bytes,
@@ -175,7 +169,7 @@ fn forge(
 }
 
 fn exercise(world: &mut World) -> Checked {
-    (world.leniency, world.hurried) = (Leniency::Anything, true);
+    (world.leniency, world.in_order) = (Leniency::Anything, true);
     world.memory.limit(Some(MOST_MEMORY));
     let how = Assembly { asked: true, force: world.rng.bool(), prefer: None };
     let config = world.scene.config.clone();

@@ -1,11 +1,11 @@
 //! Histories to run, and the ways to run them. A trial is named by its kind and a seed, and the
 //! same name always does the same thing.
 
-mod care;
 mod enumerate;
 mod fuzz;
 mod seeded;
 mod stories;
+mod tally;
 
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -56,7 +56,7 @@ impl Trial {
         FLAVOURS[(self.seed % FLAVOURS.len() as u64) as usize]
     }
 
-    /// What a short history is about. Each story is told at every level before the next.
+    /// What a short history is about. Each story is run at every level before the next.
     pub fn story(self) -> &'static Story {
         &STORIES[(self.seed / LEVELS % STORIES.len() as u64) as usize]
     }

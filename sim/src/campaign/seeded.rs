@@ -7,18 +7,19 @@ use csraid_engine::{Assembly, Op, Order, Role, ScrubAction};
 use fastrand::Rng;
 
 use super::Trial;
-use crate::check::budget::{Harm, Standing};
+use super::tally::count_crash_state;
+use crate::check::budget::{DamageLevel, Harm};
 use crate::check::layout::Region;
 use crate::config::Config;
 use crate::report::{Checked, Count, count, require, trace};
-use crate::world::{Hazards, Leniency, Link, Phase, World};
+use crate::world::{Hazards, Leniency, Link, Phase, World, lifecycle};
 
 const EVENTS: u32 = 400;
 
 type Event = fn(&mut World) -> Checked;
 
 /// Each event, with how often it comes.
-const MENU: &[(u32, Event)] = &[
+const EVENT_WEIGHTS: &[(u32, Event)] = &[
     (6, scribble),
     (3, idle),
     (3, |world| world.verify().map(drop)),
@@ -47,13 +48,13 @@ pub(super) fn run(trial: Trial) -> Checked {
     let mut world = World::created(config, rng.u64(..))?;
     let mut rate = |most: u32| if rng.bool() { rng.u32(..=most) } else { 0 };
     let (queue_full, aborted, silent, failed) = (rate(200), rate(20), rate(30), rate(3));
-    let reaches = [Standing::RowsPast, Standing::RowsPast, Standing::MetadataPast];
-    let reach = reaches.get(rng.usize(..8)).copied().unwrap_or(Standing::Within);
+    let reaches = [DamageLevel::RowsPast, DamageLevel::RowsPast, DamageLevel::MetadataPast];
+    let reach = reaches.get(rng.usize(..8)).copied().unwrap_or(DamageLevel::Within);
     world.hazards = Hazards { queue_full, aborted, silent, failed, reach };
     trace!("{:?}", world.hazards);
-    let mut menu: Vec<Event> = Vec::new();
-    for &(weight, event) in MENU.iter().filter(|_| rng.u32(..4) != 0) {
-        menu.extend(std::iter::repeat_n(event, weight as usize));
+    let mut events: Vec<Event> = Vec::new();
+    for &(weight, event) in EVENT_WEIGHTS.iter().filter(|_| rng.u32(..4) != 0) {
+        events.extend(std::iter::repeat_n(event, weight as usize));
     }
     let reads_in_ten = rng.u32(..7);
     if rng.u32(..4) != 0 {
@@ -62,7 +63,7 @@ pub(super) fn run(trial: Trial) -> Checked {
             .or_else(|violation| if world.scene.wrecked { Ok(()) } else { Err(violation) })?;
     }
     for _ in 0..if life_size { EVENTS / 4 } else { EVENTS } {
-        match rng.choice(&menu).filter(|_| rng.u32(..3) == 0) {
+        match rng.choice(&events).filter(|_| rng.u32(..3) == 0) {
             Some(event) => event(&mut world)?,
             None => world.submit_any(reads_in_ten)?,
         }
@@ -95,13 +96,13 @@ fn idle(world: &mut World) -> Checked {
 }
 
 fn spoil_data(world: &mut World) -> Checked {
-    (0..world.rng.u32(1..5)).for_each(|_| world.spoil(Region::Data));
+    (0..world.rng.u32(1..5)).for_each(|_| world.corrupt_random_block(Region::Data));
     Ok(())
 }
 
 fn spoil_metadata(world: &mut World) -> Checked {
     let region = Region::METADATA[world.rng.usize(..Region::METADATA.len())];
-    (0..world.rng.u32(1..12)).for_each(|_| world.spoil(region));
+    (0..world.rng.u32(1..12)).for_each(|_| world.corrupt_random_block(region));
     Ok(())
 }
 
@@ -122,8 +123,8 @@ fn break_member(world: &mut World) -> Checked {
     Ok(())
 }
 
-/// Room for one more drive. They are never taken away, so there has to be an end.
-fn may_buy(world: &World) -> bool {
+/// Drives are never deleted from a scene, so their number is capped.
+fn may_add_drive(world: &World) -> bool {
     world.scene.drives.len() < world.scene.config.members + 6
 }
 
@@ -140,7 +141,7 @@ fn bring_member(world: &mut World) -> Checked {
 
 fn replace_member(world: &mut World) -> Checked {
     let old = world.rng.choice(world.scene.trusted().collect::<Vec<_>>());
-    if let Some(old) = old.filter(|_| may_buy(world)) {
+    if let Some(old) = old.filter(|_| may_add_drive(world)) {
         let new = world.fresh_drive();
         let _refused = world.replace(old, new)?;
     }
@@ -156,7 +157,7 @@ fn remove_member(world: &mut World) -> Checked {
 }
 
 fn add_member(world: &mut World) -> Checked {
-    if may_buy(world) {
+    if may_add_drive(world) {
         let role = [Role::Auto, Role::Spare, Role::Replica][world.rng.usize(..3)];
         let drive = world.fresh_drive();
         let _refused = world.add(drive, role, false)?;
@@ -213,7 +214,7 @@ fn downtime(world: &mut World) -> Checked {
 }
 
 fn crash(world: &mut World) -> Checked {
-    let doing = world.scene.doing;
+    let activity = world.scene.activity;
     let mut kind = if world.rng.u32(..3) == 0 { Count::SeededCrash } else { Count::SeededCut };
     if kind == Count::SeededCrash {
         world.crash()
@@ -231,7 +232,7 @@ fn crash(world: &mut World) -> Checked {
         })?;
         if world.phase() != Some(Phase::Starting) {
             let outcome = world.finish_start()?;
-            world.judge_start(outcome)?;
+            lifecycle::check_start(world, outcome)?;
         } else {
             kind = Count::CutRecovery;
         }
@@ -240,13 +241,13 @@ fn crash(world: &mut World) -> Checked {
     }
     if world.rng.u32(..8) == 0 {
         let hazards = std::mem::replace(&mut world.hazards, Hazards::NONE);
-        world.peek()?;
+        world.verify_read_only()?;
         world.hazards = hazards;
     }
     // Left unread, blocks in flight go into the next crash undecided.
     if world.start()? && world.rng.u32(..4) != 0 {
         world.verify()?;
-        world.count_crash_state(kind, doing);
+        count_crash_state(world, kind, activity);
     }
     Ok(())
 }
@@ -272,7 +273,8 @@ fn restart(world: &mut World) -> Checked {
 /// More members go than parity covers, moments apart. Any request may fail meanwhile. Whichever
 /// come back first, no stale data is served; and with all back, the array starts with nothing lost.
 fn outage(world: &mut World) -> Checked {
-    let settled = world.scene.drives.iter().all(|drive| !drive.doubted && drive.replaces.is_none());
+    let settled =
+        world.scene.drives.iter().all(|drive| !drive.fault_unnoticed && drive.replaces.is_none());
     if !settled || world.scene.wrecked || flawed_outside_rows(world) {
         return Ok(());
     }

@@ -1,4 +1,4 @@
-//! Short histories. Each sets a scene unobserved, then turns the recorder on and does one thing.
+//! Short histories. Each prepares an array, then starts recording crash points and does one thing.
 
 use csraid_engine::{Level, Order, RequestKind, Role, ScrubAction, Shape};
 
@@ -9,38 +9,38 @@ use crate::world::{Link, Outcome, World};
 
 pub struct Story {
     pub name: &'static str,
-    /// Is given blank drives.
-    pub(super) tell: fn(&mut World) -> Checked,
+    /// Starts from blank drives.
+    pub(super) run: fn(&mut World) -> Checked,
 }
 
-/// An odd number, so that each pass tells every story in the other journal mode. Those in even
-/// places are told in `ordered` mode first.
+/// An odd number, so that each pass runs every story in the other journal mode. Those in even
+/// places are run in `ordered` mode first.
 pub const STORIES: &[Story] = &[
-    Story { name: "writes", tell: writes },
-    Story { name: "first writes", tell: first_writes },
-    Story { name: "parts of rows", tell: parts_of_rows },
-    Story { name: "rebuild", tell: rebuild },
-    Story { name: "degraded writes", tell: degraded_writes },
-    Story { name: "replace", tell: replace },
-    Story { name: "a member drops out", tell: member_drops },
-    Story { name: "scrub", tell: scrub },
-    Story { name: "recovery", tell: recovery },
-    Story { name: "buffers that change", tell: changing_buffers },
-    Story { name: "writes over bad blocks", tell: writes_over_damage },
-    Story { name: "growth", tell: growth },
-    Story { name: "catch-up", tell: catch_up },
-    Story { name: "attach and detach", tell: attach_and_detach },
-    Story { name: "a long record", tell: long_record },
-    Story { name: "checkpoint and stop", tell: checkpoint },
-    Story { name: "creation", tell: creation },
+    Story { name: "writes", run: writes },
+    Story { name: "first writes", run: first_writes },
+    Story { name: "parts of rows", run: parts_of_rows },
+    Story { name: "rebuild", run: rebuild },
+    Story { name: "degraded writes", run: degraded_writes },
+    Story { name: "replace", run: replace },
+    Story { name: "a member drops out", run: member_drops },
+    Story { name: "scrub", run: scrub },
+    Story { name: "recovery", run: recovery },
+    Story { name: "buffers that change", run: changing_buffers },
+    Story { name: "writes over bad blocks", run: writes_over_damage },
+    Story { name: "growth", run: growth },
+    Story { name: "catch-up", run: catch_up },
+    Story { name: "attach and detach", run: attach_and_detach },
+    Story { name: "a long record", run: long_record },
+    Story { name: "checkpoint and stop", run: checkpoint },
+    Story { name: "creation", run: creation },
 ];
 
 fn granted(outcome: Outcome) -> Checked {
     outcome?.map_err(|refusal| violation!(Availability, "refused: {refusal}"))
 }
 
-/// Creates the array and fills it, mostly.
-fn settle_in(world: &mut World) -> Checked {
+/// Creates, fills and checkpoints the array, and may leave one more request in its journal.
+fn create_and_fill(world: &mut World) -> Checked {
     granted(world.create(false))?;
     world.fill()?;
     world.run_for(10_000_000)?;
@@ -89,7 +89,7 @@ fn first_writes(world: &mut World) -> Checked {
 }
 
 fn writes(world: &mut World) -> Checked {
-    settle_in(world)?;
+    create_and_fill(world)?;
     record(world);
     few_requests(world)
 }
@@ -112,7 +112,7 @@ fn parts_of_rows(world: &mut World) -> Checked {
             Level::Raid1 | Level::Single => {}
         }
     });
-    settle_in(world)?;
+    create_and_fill(world)?;
     record(world);
     let columns = u64::from(world.scene.layout().data_columns);
     for (row, blocks) in [(0, 1), (1, world.rng.u64(2..columns.max(3)))] {
@@ -140,7 +140,7 @@ fn long_record(world: &mut World) -> Checked {
     // A block in each row is enough, and is much less to read back.
     let layout = world.scene.layout().clone();
     for row in 0..200 {
-        world.request(RequestKind::Write, layout.host_block(row, 0), 1)?.expect("it was judged");
+        world.request(RequestKind::Write, layout.host_block(row, 0), 1)?.expect("it was checked");
     }
     world.run_for(10_000_000)?;
     // With both pages in the cache, the rows go into one transaction.
@@ -150,7 +150,7 @@ fn long_record(world: &mut World) -> Checked {
 }
 
 fn changing_buffers(world: &mut World) -> Checked {
-    settle_in(world)?;
+    create_and_fill(world)?;
     record(world);
     world.submit(RequestKind::Write, 1, 2)?;
     for _ in 0..6 {
@@ -161,7 +161,7 @@ fn changing_buffers(world: &mut World) -> Checked {
 }
 
 fn checkpoint(world: &mut World) -> Checked {
-    settle_in(world)?;
+    create_and_fill(world)?;
     record(world);
     world.submit(RequestKind::Write, 0, 1)?;
     world.drain()?;
@@ -169,7 +169,7 @@ fn checkpoint(world: &mut World) -> Checked {
 }
 
 fn degraded_writes(world: &mut World) -> Checked {
-    settle_in(world)?;
+    create_and_fill(world)?;
     degrade(world)?;
     if world.expendable_drive().is_some() && world.rng.bool() {
         degrade(world)?;
@@ -179,7 +179,7 @@ fn degraded_writes(world: &mut World) -> Checked {
 }
 
 fn member_drops(world: &mut World) -> Checked {
-    settle_in(world)?;
+    create_and_fill(world)?;
     mirror_a_single(world)?;
     record(world);
     few_requests(world)?;
@@ -193,7 +193,7 @@ fn member_drops(world: &mut World) -> Checked {
 }
 
 fn recovery(world: &mut World) -> Checked {
-    settle_in(world)?;
+    create_and_fill(world)?;
     few_requests(world)?;
     world.run_until("a write to be half done", |world| {
         world.in_flight() == 0 || world.rng.u32(..60) == 0
@@ -211,7 +211,7 @@ fn recovery(world: &mut World) -> Checked {
 }
 
 fn rebuild(world: &mut World) -> Checked {
-    settle_in(world)?;
+    create_and_fill(world)?;
     degrade(world)?;
     let drive = world.fresh_drive();
     record(world);
@@ -221,7 +221,7 @@ fn rebuild(world: &mut World) -> Checked {
 }
 
 fn catch_up(world: &mut World) -> Checked {
-    settle_in(world)?;
+    create_and_fill(world)?;
     if world.rng.bool() {
         few_requests(world)?;
     }
@@ -246,7 +246,7 @@ fn catch_up(world: &mut World) -> Checked {
 }
 
 fn replace(world: &mut World) -> Checked {
-    settle_in(world)?;
+    create_and_fill(world)?;
     let (old, new) = (world.rng.usize(..world.scene.drives.len()), world.fresh_drive());
     record(world);
     granted(world.replace(old, new))?;
@@ -255,15 +255,15 @@ fn replace(world: &mut World) -> Checked {
 }
 
 fn writes_over_damage(world: &mut World) -> Checked {
-    settle_in(world)?;
-    (0..4).for_each(|_| world.spoil(Region::Data));
+    create_and_fill(world)?;
+    (0..4).for_each(|_| world.corrupt_random_block(Region::Data));
     record(world);
     few_requests(world)?;
     world.verify().map(drop)
 }
 
 fn scrub(world: &mut World) -> Checked {
-    settle_in(world)?;
+    create_and_fill(world)?;
     for region in [
         Region::Data,
         Region::Data,
@@ -272,7 +272,7 @@ fn scrub(world: &mut World) -> Checked {
         Region::Root,
         Region::Superblock,
     ] {
-        world.spoil(region);
+        world.corrupt_random_block(region);
     }
     record(world);
     granted(world.order(Order::Scrub(ScrubAction::Start)))?;
@@ -281,7 +281,7 @@ fn scrub(world: &mut World) -> Checked {
 }
 
 fn growth(world: &mut World) -> Checked {
-    settle_in(world)?;
+    create_and_fill(world)?;
     let before = world.scene.blocks;
     let blocks = world.scene.config.member_blocks(world.scene.config.rows + 4);
     for drive in 0..world.scene.drives.len() {
@@ -296,7 +296,7 @@ fn growth(world: &mut World) -> Checked {
 
 /// For a parity array, the same two orders make a spare take over from a removed member.
 fn attach_and_detach(world: &mut World) -> Checked {
-    settle_in(world)?;
+    create_and_fill(world)?;
     let (mirror, members) = (world.scene.layout().is_mirror(), world.scene.drives.len());
     record(world);
     if !mirror || members < 4 {

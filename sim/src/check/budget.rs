@@ -25,7 +25,7 @@ pub enum Harm {
 
 /// How bad things are, from best to worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Standing {
+pub enum DamageLevel {
     /// Every promise holds in full.
     Within,
     /// Some rows have more bad blocks than parity covers.
@@ -34,8 +34,12 @@ pub enum Standing {
     Outage,
     /// Checksum or index blocks may have no good copy.
     MetadataPast,
+    /// The newest records, roots or superblocks could vanish unnoticed.
     Unpromised,
 }
+
+#[deprecated = "renamed to `DamageLevel`"]
+pub type Standing = DamageLevel;
 
 /// One bit for each slot.
 pub(crate) type Slots = u64;
@@ -44,8 +48,8 @@ pub(crate) type Slots = u64;
 pub(crate) struct Damage {
     /// The slots that have a trusted member.
     pub sound: Slots,
-    /// Those that may pass for stale or blank at the next start.
-    shaky: Slots,
+    /// Those whose member may pass for stale or blank at the next start.
+    may_look_stale: Slots,
     /// Those, and the ones with a payload in doubt.
     unreliable: Slots,
     /// The flawed blocks of trusted members, by their place on the member.
@@ -61,7 +65,7 @@ impl Damage {
 
     fn metadata_holds(&self, region: Region, layout: &Layout) -> bool {
         let needed = layout.data_columns;
-        let (mut once, mut twice) = (self.shaky, self.shaky);
+        let (mut once, mut twice) = (self.may_look_stale, self.may_look_stale);
         for &(_, _, slot) in self.flaws.iter().filter(|flaw| flaw.0 == region) {
             twice |= once & 1 << slot;
             once |= 1 << slot;
@@ -78,96 +82,81 @@ impl Damage {
     }
 }
 
-impl Drive {
-    /// So many of its superblocks are flawed that it may pass for stale or blank.
-    pub(crate) fn is_shaky(&self) -> bool {
-        let mut flawed =
-            self.disk.flawed().filter(|&block| block < 2 || block + 2 >= self.disk.blocks);
-        flawed.next().is_some_and(|first| flawed.any(|other| other != first))
+pub(crate) fn damage(scene: &Scene, more: &[Harm]) -> Damage {
+    let mut damage = Damage::default();
+    let Some((_, layout)) = &scene.array else { return damage };
+    for (number, drive) in scene.drives.iter().enumerate() {
+        let hit = |harm: &Harm| match *harm {
+            Harm::Drive(other) => other == number || scene.drives[other].replaces == Some(number),
+            Harm::Block(..) => false,
+        };
+        // Flaws on a member that is being built count already: it may be trusted any moment.
+        let slot = drive.trusted.or_else(|| scene.drives[drive.replaces?].trusted);
+        let Some(slot) = slot.filter(|_| !more.iter().any(hit)) else { continue };
+        damage.sound |= Slots::from(drive.trusted.is_some()) << slot;
+        let planned = more.iter().filter_map(|harm| match *harm {
+            Harm::Block(other, block) if other == number => Some(block),
+            _ => None,
+        });
+        for block in drive.disk.flawed().chain(planned) {
+            let flaw = (layout.region(slot, block, drive.disk.blocks), block, slot);
+            if damage.flaws.contains(&flaw) {
+                continue;
+            }
+            let another = |other: &(Region, u64, u32)| (other.0, other.2) == (flaw.0, slot);
+            let may_look_stale = flaw.0 == Region::Superblock && damage.flaws.iter().any(another);
+            damage.may_look_stale |= Slots::from(may_look_stale) << slot;
+            damage.unreliable |= Slots::from(may_look_stale || flaw.0 == Region::Payload) << slot;
+            damage.flaws.push(flaw);
+        }
+    }
+    damage
+}
+
+pub(crate) fn damage_level(scene: &Scene, more: &[Harm]) -> DamageLevel {
+    let Some((_, layout)) = &scene.array else { return DamageLevel::Within };
+    let (damage, needed) = (damage(scene, more), layout.data_columns);
+    let holds = |regions: &[Region]| regions.iter().all(|&r| damage.metadata_holds(r, layout));
+    let mut rows = damage.flaws.iter().map(|flaw| flaw.1).chain([0]);
+    if !holds(&[Region::Superblock, Region::Root, Region::Ring]) {
+        DamageLevel::Unpromised
+    } else if !holds(&[Region::Index, Region::Checksums]) {
+        DamageLevel::MetadataPast
+    } else if damage.sound.count_ones() < needed {
+        DamageLevel::Outage
+    } else if rows.any(|row| damage.good(row).count_ones() < needed) {
+        DamageLevel::RowsPast
+    } else {
+        DamageLevel::Within
     }
 }
 
-impl Scene {
-    pub(crate) fn damage(&self, more: &[Harm]) -> Damage {
-        let mut damage = Damage::default();
-        let Some((_, layout)) = &self.array else { return damage };
-        for (number, drive) in self.drives.iter().enumerate() {
-            let hit = |harm: &Harm| match *harm {
-                Harm::Drive(other) => {
-                    other == number || self.drives[other].replaces == Some(number)
-                }
-                Harm::Block(..) => false,
-            };
-            // Flaws on a member that is being built count already: it may be trusted any moment.
-            let slot = drive.trusted.or_else(|| self.drives[drive.replaces?].trusted);
-            let Some(slot) = slot.filter(|_| !more.iter().any(hit)) else { continue };
-            damage.sound |= Slots::from(drive.trusted.is_some()) << slot;
-            let planned = more.iter().filter_map(|harm| match *harm {
-                Harm::Block(other, block) if other == number => Some(block),
-                _ => None,
-            });
-            for block in drive.disk.flawed().chain(planned) {
-                let flaw = (layout.region(slot, block, drive.disk.blocks), block, slot);
-                if damage.flaws.contains(&flaw) {
-                    continue;
-                }
-                let another = |other: &(Region, u64, u32)| (other.0, other.2) == (flaw.0, slot);
-                let shaky = flaw.0 == Region::Superblock && damage.flaws.iter().any(another);
-                damage.shaky |= Slots::from(shaky) << slot;
-                damage.unreliable |= Slots::from(shaky || flaw.0 == Region::Payload) << slot;
-                damage.flaws.push(flaw);
-            }
-        }
-        damage
+/// Tells the oracle which blocks are now damaged past the budget.
+pub(crate) fn reassess(scene: &mut Scene) {
+    if scene.array.is_none() || scene.drives.iter().all(|d| d.disk.flawed().next().is_none()) {
+        return;
     }
-
-    /// Where things would stand after `more` faults.
-    pub fn standing(&self, more: &[Harm]) -> Standing {
-        let Some((_, layout)) = &self.array else { return Standing::Within };
-        let (damage, needed) = (self.damage(more), layout.data_columns);
-        let holds = |regions: &[Region]| regions.iter().all(|&r| damage.metadata_holds(r, layout));
-        let mut rows = damage.flaws.iter().map(|flaw| flaw.1).chain([0]);
-        if !holds(&[Region::Superblock, Region::Root, Region::Ring]) {
-            Standing::Unpromised
-        } else if !holds(&[Region::Index, Region::Checksums]) {
-            Standing::MetadataPast
-        } else if damage.sound.count_ones() < needed {
-            Standing::Outage
-        } else if rows.any(|row| damage.good(row).count_ones() < needed) {
-            Standing::RowsPast
-        } else {
-            Standing::Within
+    let level = scene.damage_level(&[]);
+    scene.wrecked |= level >= DamageLevel::MetadataPast;
+    if level == DamageLevel::Within {
+        return;
+    }
+    let (damage, layout, now) = (damage(scene, &[]), scene.layout().clone(), scene.next_tick());
+    // In an outage the members that are out come back, and so do their flaws.
+    let flawed: BTreeSet<u64> = scene.drives.iter().flat_map(|drive| drive.disk.flawed()).collect();
+    let payloads = scene.drives.iter().any(|Drive { disk, .. }| {
+        disk.flawed().any(|block| layout.region(0, block, disk.blocks) == Region::Payload)
+    });
+    let mut excused = Vec::new();
+    for block in scene.oracle.touched() {
+        let (slot, row) = layout.place(block);
+        if !payloads && damage.unreliable == 0 && !flawed.contains(&row) {
+            continue;
+        }
+        let good = damage.good(row);
+        if good.count_ones() < layout.data_columns && good >> slot & 1 == 0 {
+            excused.push(block);
         }
     }
-
-    /// Tells the oracle which blocks are now damaged past the budget.
-    pub(crate) fn reassess(&mut self) {
-        if self.array.is_none() || self.drives.iter().all(|d| d.disk.flawed().next().is_none()) {
-            return;
-        }
-        let standing = self.standing(&[]);
-        self.wrecked |= standing >= Standing::MetadataPast;
-        if standing == Standing::Within {
-            return;
-        }
-        let (damage, layout, now) = (self.damage(&[]), self.layout().clone(), self.next_tick());
-        // In an outage the members that are out come back, and so do their flaws.
-        let flawed: BTreeSet<u64> =
-            self.drives.iter().flat_map(|drive| drive.disk.flawed()).collect();
-        let payloads = self.drives.iter().any(|Drive { disk, .. }| {
-            disk.flawed().any(|block| layout.region(0, block, disk.blocks) == Region::Payload)
-        });
-        let mut excused = Vec::new();
-        for block in self.oracle.touched() {
-            let (slot, row) = layout.place(block);
-            if !payloads && damage.unreliable == 0 && !flawed.contains(&row) {
-                continue;
-            }
-            let good = damage.good(row);
-            if good.count_ones() < layout.data_columns && good >> slot & 1 == 0 {
-                excused.push(block);
-            }
-        }
-        excused.into_iter().for_each(|block| self.oracle.excuse(block, now));
-    }
+    excused.into_iter().for_each(|block| scene.oracle.excuse(block, now));
 }

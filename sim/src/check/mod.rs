@@ -7,3 +7,4 @@ pub(crate) mod exceptions;
 pub mod layout;
 pub mod oracle;
 pub mod raw;
+pub(crate) mod status;

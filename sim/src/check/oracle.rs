@@ -195,7 +195,7 @@ impl Oracle {
         })
     }
 
-    /// Judges the data that a read returned, and holds later reads to it.
+    /// Checks the data that a read returned, and holds later reads to it.
     pub fn read(&mut self, block: u64, got: &Block, began: Tick, now: Tick) -> bool {
         let Some(history) = self.blocks.get(&block) else { return Content::zeros().bytes == *got };
         if let [Version { value: Value::Data(data), .. }] = &history.versions[..] {

@@ -43,44 +43,38 @@ struct Walk<'a> {
     lost: u64,
 }
 
-impl Scene {
-    /// Returns the live nodes. With `healed`, flaws on live blocks are violations too.
-    pub fn check_members(&self, healed: bool) -> Checked<Vec<LiveNode>> {
-        let (layout, array) = (&**self.layout(), self.uuid());
-        let mut walk =
-            Walk { scene: self, layout, array, healed, live: Vec::new(), valid: 0, lost: 0 };
-        for lane in 0..layout.lanes {
-            walk.lane(lane)?;
-        }
-        for block in self.oracle.touched() {
-            let row = layout.locate(block).0 / layout.page_rows * layout.page_rows;
-            let covers =
-                |live: &LiveNode| live.node.level == 0 && layout.first_row(live.node) == row;
-            if !walk.live.iter().any(covers) {
-                walk.data(block, UNWRITTEN)?;
-            }
-        }
-        for drive in self.trusted().filter(|_| healed) {
-            let disk = &self.drives[drive].disk;
-            for at in superblock_places(disk) {
-                let copy = walk.read(drive, at)?;
-                let intact = copy.is_some_and(|copy| is_sealed(&copy.bytes, b"CSRS", array, at));
-                require!(intact, Members, "d{drive} has a bad superblock at {at}");
-            }
-        }
-        count(Count::RawChecks);
-        Ok(walk.live)
+pub(crate) fn check_members(scene: &Scene, healed: bool) -> Checked<Vec<LiveNode>> {
+    let (layout, array) = (&**scene.layout(), scene.uuid());
+    let mut walk = Walk { scene, layout, array, healed, live: Vec::new(), valid: 0, lost: 0 };
+    for lane in 0..layout.lanes {
+        walk.lane(lane)?;
     }
+    for block in scene.oracle.touched() {
+        let row = layout.locate(block).0 / layout.page_rows * layout.page_rows;
+        let covers = |live: &LiveNode| live.node.level == 0 && layout.first_row(live.node) == row;
+        if !walk.live.iter().any(covers) {
+            walk.data(block, UNWRITTEN)?;
+        }
+    }
+    for drive in scene.trusted().filter(|_| healed) {
+        let disk = &scene.drives[drive].disk;
+        for at in superblock_places(disk) {
+            let copy = walk.read(drive, at)?;
+            let intact = copy.is_some_and(|copy| is_sealed(&copy.bytes, b"CSRS", array, at));
+            require!(intact, Members, "d{drive} has a bad superblock at {at}");
+        }
+    }
+    count(Count::RawChecks);
+    Ok(walk.live)
+}
 
-    /// The newest root of a lane on any trusted member.
-    pub fn newest_root(&self, lane: u64) -> Option<Shared> {
-        let first = self.layout().roots(lane);
-        let disks = self.trusted().map(|drive| &self.drives[drive].disk);
-        let mut copies: Vec<_> =
-            disks.flat_map(|disk| (first..first + 4).map(|at| disk.get(at).data)).collect();
-        copies.sort_by_key(|copy| (u64_at(&copy.bytes, 8), u64_at(&copy.bytes, 16)));
-        copies.into_iter().rfind(|copy| is_sealed(&copy.bytes, b"CSRR", self.uuid(), lane))
-    }
+pub(crate) fn newest_root(scene: &Scene, lane: u64) -> Option<Shared> {
+    let first = scene.layout().roots(lane);
+    let disks = scene.trusted().map(|drive| &scene.drives[drive].disk);
+    let mut copies: Vec<_> =
+        disks.flat_map(|disk| (first..first + 4).map(|at| disk.get(at).data)).collect();
+    copies.sort_by_key(|copy| (u64_at(&copy.bytes, 8), u64_at(&copy.bytes, 16)));
+    copies.into_iter().rfind(|copy| is_sealed(&copy.bytes, b"CSRR", scene.uuid(), lane))
 }
 
 impl Walk<'_> {

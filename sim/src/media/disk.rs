@@ -68,12 +68,12 @@ pub struct Disk {
     flaws: Vec<(u64, Flaw)>,
     /// Oldest first.
     cache: Vec<Cached>,
-    /// Names the durable contents: the sum of `version_name` over all blocks.
+    /// A hash of the durable contents: the sum of `version_name` over all blocks.
     name: u64,
 }
 
-/// Names a version by its block and its allocation. Two images of one history that are alive
-/// together have the same name if they hold the same versions.
+/// Hashes a version by its block and its allocation. Two images of one history that are alive
+/// together have the same hash if they hold the same versions.
 fn version_name(block: u64, data: &Shared) -> u64 {
     Rng::with_seed((Rc::as_ptr(data) as u64) ^ block.rotate_left(44)).u64(..)
 }
@@ -198,7 +198,7 @@ impl Disk {
         }
     }
 
-    /// Cuts power, with a mood of its own: little lands, or most does, whole or torn.
+    /// Cuts power, and draws how much of the cache lands and how much of that is torn.
     pub fn cut_at_random(&mut self, rng: &mut Rng) {
         let lands = rng.u32(..=4);
         let tears = if self.sector < BLOCK_SIZE { rng.u32(..=3) } else { 0 };
@@ -209,7 +209,7 @@ impl Disk {
         });
     }
 
-    /// The name that the medium would have after a cut that lands these whole versions.
+    /// The hash that the medium would have after a cut that lands these whole versions.
     pub fn name_after(&self, landed: impl Fn(usize) -> bool) -> u64 {
         let mut name = self.name;
         for (n, cached) in self.cache.iter().enumerate().filter(|&(n, _)| landed(n)) {
@@ -229,7 +229,7 @@ impl Disk {
         self.flaws.iter().map(|flaw| flaw.0).chain(cached.map(|cached| cached.block))
     }
 
-    /// Takes the flaws off the books, once a check has shown that none is on a live block.
+    /// Forgets the flaws, once a check has shown that none is on a live block.
     pub fn forget_flaws(&mut self) {
         self.flaws.clear();
         self.cache.iter_mut().for_each(|cached| cached.stored.flaw = None);
@@ -267,7 +267,7 @@ mod tests {
     }
 
     #[test]
-    fn a_flaw_stays_on_the_books_until_its_repair_is_durable() {
+    fn a_flaw_is_counted_until_its_repair_is_durable() {
         let mut disk = Disk::new(8, 512, Background::Zeros);
         disk.damage(4, Flaw::Unreadable, Rc::clone);
         disk.write(1, 4, filled(1));

@@ -1,112 +1,159 @@
-//! Faults that strike a drive, as opposed to a command. None of these asks the budget: the caller
-//! does, or means to go past it.
+//! Faults that strike a drive, as opposed to a command. Only the random ones consult the
+//! budget: for the others, the caller has done so or means to exceed it.
 
 use std::rc::Rc;
 
-use csraid_engine::{DeviceId, IoError, Op};
+use csraid_engine::{IoError, Op};
 
-use super::{Link, World};
+use super::{Link, World, transfer};
+use crate::check::budget::{self, DamageLevel, Harm};
 use crate::check::layout::Region;
 use crate::media::{Content, Flaw, SECTOR};
 use crate::report::{Count, count, trace};
 
-impl World {
-    /// Changes a block at rest: one bit, one sector, or all of it.
-    pub fn rot(&mut self, drive: usize, block: u64) {
-        trace!("== d{drive} block {block} rots ({:?})", self.scene.region(drive, block));
-        count(Count::Rot);
-        let (rng, how) = (&mut self.rng, self.scene.tick % 4);
-        self.scene.drives[drive].disk.damage(block, Flaw::Wrong, |data| match how {
-            0 => data.with_bit_flipped(rng),
-            1 => data.edited(|bytes| {
-                let at = rng.usize(..8) * SECTOR;
-                rng.fill(&mut bytes[at..at + SECTOR]);
-            }),
-            2 if data.bytes != Content::zeros().bytes => Content::zeros(),
-            _ => Content::noise(rng),
-        });
-        self.note_flaw(drive, block);
-    }
+pub(super) fn affords(world: &World, more: &[Harm]) -> bool {
+    let level = world.scene.damage_level(more);
+    let outage =
+        budget::damage(&world.scene, more).sound.count_ones() < world.scene.layout().data_columns;
+    // An outage is staged on purpose, with an end to it, and never stumbled into.
+    level <= world.hazards.reach && !outage
+}
 
-    /// Reads of the block fail until it is rewritten.
-    pub fn make_unreadable(&mut self, drive: usize, block: u64) {
-        trace!("== d{drive} block {block} is unreadable ({:?})", self.scene.region(drive, block));
-        count(Count::Unreadable);
-        self.scene.drives[drive].disk.damage(block, Flaw::Unreadable, Rc::clone);
-        self.note_flaw(drive, block);
-    }
+pub(super) fn expendable_drive(world: &mut World) -> Option<usize> {
+    let drives = world.scene.trusted().filter(|&drive| world.affords(&[Harm::Drive(drive)]));
+    world.rng.choice(drives.collect::<Vec<_>>())
+}
 
-    /// Reads of the block often return a neighbour, until it is rewritten.
-    pub fn misdirect_reads(&mut self, drive: usize, block: u64) {
-        let other = self.neighbour(drive, block);
-        trace!("== reads of d{drive} block {block} may return block {other}");
-        count(Count::Misread);
-        self.scene.drives[drive].disk.damage(block, Flaw::Misread(other), Rc::clone);
-        self.note_flaw(drive, block);
-    }
-
-    /// Every block of a drive that is for that purpose, as far as hosts reach.
-    pub fn blocks_in(&self, drive: usize, region: Region) -> Vec<u64> {
-        let blocks = self.scene.drives[drive].disk.blocks;
-        let used = self.scene.layout().place(self.span() - 1).1 + 1;
-        let all = (0..used).chain([blocks - 2, blocks - 1]);
-        all.filter(|&block| self.scene.region(drive, block) == region).collect()
-    }
-
-    /// The trusted drive that holds a host block (on a mirror, its first copy), and where.
-    pub fn home_of(&self, block: u64) -> (usize, u64) {
-        let (slot, at) = self.scene.layout().place(block);
-        let drive = self.scene.drives.iter().position(|drive| drive.trusted == Some(slot));
-        (drive.expect("the block's member is in"), at)
-    }
-
-    /// Breaks the link to a drive, in one of the three ways.
-    pub fn break_link(&mut self, drive: usize, link: Link) {
-        trace!("== d{drive} is now {link:?}");
-        self.harm_drive(drive);
-        match link {
-            Link::Gone => count(Count::Vanished),
-            Link::Dead => count(Count::Dead),
-            Link::Hung => count(Count::Hung),
-            Link::Up => panic!("that is no way to break a link"),
+pub(super) fn corrupt_random_block(world: &mut World, region: Region) {
+    let Some(drive) = world.rng.choice(world.scene.trusted().collect::<Vec<_>>()) else { return };
+    let Some(block) = world.rng.choice(world.blocks_in(drive, region)) else { return };
+    if world.affords(&[Harm::Block(drive, block)]) {
+        world.mark_crash_point();
+        match world.rng.u32(..4) {
+            0 => world.make_unreadable(drive, block),
+            1 => world.misdirect_reads(drive, block),
+            _ => world.rot(drive, block),
         }
-        if link == Link::Gone {
-            self.unplug(drive);
-        }
-        self.scene.drives[drive].link = link;
     }
+}
 
-    /// Hot-removes a drive. It loses power, and the control hears of it a little later.
-    fn unplug(&mut self, drive: usize) {
-        let flights = self.machine.as_ref().map_or(0, |machine| machine.flights.len());
-        for at in 0..flights {
-            let flight = self.machine().flights[at];
-            // A protected drive never acknowledges a write that it goes on to lose.
-            let unsafe_yet =
-                self.scene.config.options.power_loss_protected && flight.op == Op::Write;
-            if flight.drive == drive && (flight.result.is_none() || unsafe_yet) {
-                if flight.result.is_none() {
-                    self.land_partly(&flight);
-                }
-                self.machine().flights[at].result = Some(Err(IoError::Gone));
+pub(super) fn rot(world: &mut World, drive: usize, block: u64) {
+    trace!("== d{drive} block {block} rots ({:?})", world.scene.region(drive, block));
+    count(Count::Rot);
+    let (rng, how) = (&mut world.rng, world.scene.tick % 4);
+    world.scene.drives[drive].disk.damage(block, Flaw::Wrong, |data| match how {
+        0 => data.with_bit_flipped(rng),
+        1 => data.edited(|bytes| {
+            let at = rng.usize(..8) * SECTOR;
+            rng.fill(&mut bytes[at..at + SECTOR]);
+        }),
+        2 if data.bytes != Content::zeros().bytes => Content::zeros(),
+        _ => Content::noise(rng),
+    });
+    note_flaw(world, drive, block);
+}
+
+pub(super) fn make_unreadable(world: &mut World, drive: usize, block: u64) {
+    trace!("== d{drive} block {block} is unreadable ({:?})", world.scene.region(drive, block));
+    count(Count::Unreadable);
+    world.scene.drives[drive].disk.damage(block, Flaw::Unreadable, Rc::clone);
+    note_flaw(world, drive, block);
+}
+
+pub(super) fn misdirect_reads(world: &mut World, drive: usize, block: u64) {
+    let other = neighbour(world, drive, block);
+    trace!("== reads of d{drive} block {block} may return block {other}");
+    count(Count::Misread);
+    world.scene.drives[drive].disk.damage(block, Flaw::Misread(other), Rc::clone);
+    note_flaw(world, drive, block);
+}
+
+pub(super) fn blocks_in(world: &World, drive: usize, region: Region) -> Vec<u64> {
+    let blocks = world.scene.drives[drive].disk.blocks;
+    let used = world.scene.layout().place(world.span() - 1).1 + 1;
+    let all = (0..used).chain([blocks - 2, blocks - 1]);
+    all.filter(|&block| world.scene.region(drive, block) == region).collect()
+}
+
+pub(super) fn home_of(world: &World, block: u64) -> (usize, u64) {
+    let (slot, at) = world.scene.layout().place(block);
+    let drive = world.scene.drives.iter().position(|drive| drive.trusted == Some(slot));
+    (drive.expect("the block's member is in"), at)
+}
+
+pub(super) fn break_link(world: &mut World, drive: usize, link: Link) {
+    trace!("== d{drive} is now {link:?}");
+    write_off_drive(world, drive);
+    match link {
+        Link::Gone => count(Count::Vanished),
+        Link::Dead => count(Count::Dead),
+        Link::Hung => count(Count::Hung),
+        Link::Up => panic!("that is no way to break a link"),
+    }
+    if link == Link::Gone {
+        unplug(world, drive);
+    }
+    world.scene.drives[drive].link = link;
+}
+
+/// Hot-removes a drive. It loses power, and the control hears of it a little later.
+fn unplug(world: &mut World, drive: usize) {
+    let commands = world.process.as_ref().map_or(0, |process| process.commands.len());
+    for at in 0..commands {
+        let io = world.process().commands[at];
+        // A protected drive never acknowledges a write that it goes on to lose.
+        let unsafe_yet = world.scene.config.options.power_loss_protected && io.op == Op::Write;
+        if io.drive == drive && (io.result.is_none() || unsafe_yet) {
+            if io.result.is_none() {
+                transfer::land_partly(world, &io);
             }
+            world.process().commands[at].result = Some(Err(IoError::Gone));
         }
-        if let Some(machine) = &mut self.machine {
-            for (id, wire) in (0..).map(DeviceId).zip(&mut machine.wires) {
-                if wire.take_if(|wired| *wired == drive).is_some() {
-                    machine.removals.push(id);
-                }
-            }
-            machine.stir();
-        }
-        self.scene.drives[drive].disk.cut_at_random(&mut self.rng);
     }
+    if let Some(process) = &mut world.process {
+        process.devices.hot_remove(drive);
+        world.scheduler.wake_all();
+    }
+    world.scene.drives[drive].disk.cut_at_random(&mut world.rng);
+}
 
-    /// Pulls a drive whose link is broken, and pushes it back in.
-    pub fn replug(&mut self, drive: usize) {
-        trace!("== d{drive} is plugged in again");
-        count(Count::Returned);
-        self.unplug(drive);
-        self.scene.drives[drive].link = Link::Up;
+pub(super) fn replug(world: &mut World, drive: usize) {
+    trace!("== d{drive} is plugged in again");
+    count(Count::Returned);
+    unplug(world, drive);
+    world.scene.drives[drive].link = Link::Up;
+}
+
+/// Stops counting a drive towards the budget, just before it fails or is removed.
+pub(super) fn write_off_drive(world: &mut World, drive: usize) {
+    world.mark_crash_point();
+    world.scene.distrust(drive);
+    world.polls_status = true;
+    if let Some(process) = &mut world.process {
+        process.had_outage |= world.scene.damage_level(&[]) >= DamageLevel::Outage;
+        world.scheduler.wake_all();
     }
+}
+
+/// Another block of the drive, more often than not a near one, which holds the same kind.
+pub(super) fn neighbour(world: &mut World, drive: usize, block: u64) -> u64 {
+    let blocks = world.scene.drives[drive].disk.blocks;
+    let distance = if world.rng.bool() { world.rng.u64(1..4) } else { world.rng.u64(1..blocks) };
+    (block + if world.rng.bool() { distance } else { blocks - distance }) % blocks
+}
+
+/// Counts a flaw that has just been put on a disk, and updates the budget.
+pub(super) fn note_flaw(world: &mut World, drive: usize, block: u64) {
+    match world.scene.region(drive, block) {
+        Region::Superblock => count(Count::InSuperblock),
+        Region::Root => count(Count::InRoot),
+        Region::Ring => count(Count::InRing),
+        Region::Payload => count(Count::InPayload),
+        Region::Index => count(Count::InIndex),
+        Region::Checksums => count(Count::InChecksums),
+        Region::Data => count(Count::InData),
+        Region::Unused => {}
+    }
+    world.scene.drives[drive].had_fault = true;
+    budget::reassess(&mut world.scene);
 }

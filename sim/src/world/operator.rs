@@ -1,138 +1,151 @@
 //! The operator: gives orders, and waits for what they set going.
 
 use csraid_engine::{
-    ArrayState, Candidate, DeviceId, MAX_DEVICES, MemberState, MemberStatus, Order, Role,
-    ScrubAction, ScrubState, Status,
+    ArrayState, Candidate, MemberState, MemberStatus, Order, Role, ScrubAction, ScrubState, Status,
 };
 
-use super::{Link, Outcome, Phase, World};
+use super::{Link, Outcome, Phase, World, driver, faults};
+use crate::check::{exceptions, status};
 use crate::report::{Checked, require, trace, violation};
 
-impl World {
-    /// Gives an order, and waits for its answer. Host I/O goes on meanwhile.
-    pub fn order(&mut self, order: Order) -> Outcome {
-        let ticket = self.scene.next_tick();
-        self.watching = true;
-        self.machine().control.order(ticket, order);
-        self.machine().stir();
-        self.collect(0, true)?;
-        self.run_until("an answer", |world| !world.machine().answers.is_empty())?;
-        let answers = std::mem::take(&mut self.machine().answers);
-        require!(
-            answers.len() == 1 && answers[0].0 == ticket,
-            Contract,
-            "stray answers: {answers:?}"
-        );
-        self.look()?;
-        Ok(answers[0].1.clone())
-    }
+pub(super) fn order(world: &mut World, order: Order) -> Outcome {
+    let ticket = world.scene.next_tick();
+    world.polls_status = true;
+    world.process().control.order(ticket, order);
+    world.scheduler.wake_all();
+    driver::collect(world, 0, true)?;
+    world.run_until("an answer", |world| !world.process().answers.is_empty())?;
+    let answers = std::mem::take(&mut world.process().answers);
+    require!(answers.len() == 1 && answers[0].0 == ticket, Contract, "stray answers: {answers:?}");
+    world.check_status()?;
+    Ok(answers[0].1.clone())
+}
 
-    /// Whether the running engine can reach the drive.
-    pub fn is_attached(&self, drive: usize) -> bool {
-        self.machine.as_ref().is_some_and(|machine| machine.wires.contains(&Some(drive)))
+/// Gives an order that brings a drive.
+fn order_with_drive(
+    world: &mut World,
+    drive: usize,
+    order: impl FnOnce(Candidate) -> Order,
+) -> Outcome {
+    world.run_until("news of a removal", |world| world.process().devices.removals.is_empty())?;
+    let id = world.process().devices.attach(drive);
+    let was = std::mem::replace(&mut world.scene.drives[drive].was_added, true);
+    let fault_unnoticed = std::mem::take(&mut world.scene.drives[drive].fault_unnoticed);
+    let answer = world.order(order(world.scene.candidate(drive, id)))?;
+    if answer.is_err() {
+        world.process().devices.detach(id);
+        world.scene.drives[drive].was_added = was;
+        world.scene.drives[drive].fault_unnoticed |= fault_unnoticed;
     }
+    Ok(answer)
+}
 
-    /// Gives an order that brings a drive.
-    fn bring(&mut self, drive: usize, order: impl FnOnce(Candidate) -> Order) -> Outcome {
-        self.run_until("news of a removal", |world| world.machine().removals.is_empty())?;
-        let machine = self.machine();
-        let id = (machine.next_wire..)
-            .map(|id| id % MAX_DEVICES)
-            .find(|&id| machine.wires[id].is_none());
-        let id = id.expect("there are fewer drives than ids");
-        (machine.wires[id], machine.next_wire) = (Some(drive), id + 1);
-        let was = std::mem::replace(&mut self.scene.drives[drive].enlisted, true);
-        let doubted = std::mem::take(&mut self.scene.drives[drive].doubted);
-        let answer = self.order(order(self.scene.candidate(drive, DeviceId(id as u8))))?;
-        if answer.is_err() {
-            self.machine().wires[id] = None;
-            self.scene.drives[drive].enlisted = was;
-            self.scene.drives[drive].doubted |= doubted;
-        }
-        Ok(answer)
-    }
+pub(super) fn add(world: &mut World, drive: usize, role: Role, force: bool) -> Outcome {
+    trace!("== add d{drive} as {role:?}, force {force}");
+    order_with_drive(world, drive, |device| Order::Add { device, role, force })
+}
 
-    pub fn add(&mut self, drive: usize, role: Role, force: bool) -> Outcome {
-        trace!("== add d{drive} as {role:?}, force {force}");
-        self.bring(drive, |device| Order::Add { device, role, force })
-    }
+pub(super) fn offer(world: &mut World, drive: usize) -> Outcome {
+    trace!("== d{drive} is offered");
+    order_with_drive(world, drive, |device| Order::Returned { device })
+}
 
-    /// Tells the engine that one of its members has appeared.
-    pub fn offer(&mut self, drive: usize) -> Outcome {
-        trace!("== d{drive} is offered");
-        self.bring(drive, |device| Order::Returned { device })
+pub(super) fn replace(world: &mut World, old: usize, new: usize) -> Outcome {
+    trace!("== replace d{old} with d{new}");
+    let name = world.scene.drives[old].name.to_string();
+    world.scene.drives[new].replaces = Some(old);
+    let answer =
+        order_with_drive(world, new, |device| Order::Replace { name, device, force: false })?;
+    if answer.is_err() {
+        world.scene.drives[new].replaces = None;
     }
+    Ok(answer)
+}
 
-    pub fn replace(&mut self, old: usize, new: usize) -> Outcome {
-        trace!("== replace d{old} with d{new}");
-        let name = self.scene.drives[old].name.to_string();
-        self.scene.drives[new].replaces = Some(old);
-        let answer = self.bring(new, |device| Order::Replace { name, device, force: false })?;
-        if answer.is_err() {
-            self.scene.drives[new].replaces = None;
-        }
-        Ok(answer)
+pub(super) fn remove(world: &mut World, drive: usize) -> Outcome {
+    trace!("== remove d{drive}");
+    let (was, had_outage) = (world.scene.drives[drive].clone(), world.process().had_outage);
+    faults::write_off_drive(world, drive);
+    let answer = world.order(Order::Remove { name: was.name.to_string() })?;
+    if answer.is_err() && !had_outage && world.scene.drives[drive].link == Link::Up {
+        (world.scene.drives[drive].fault_unnoticed, world.process().had_outage) =
+            (was.fault_unnoticed, false);
+        world.check_status()?;
     }
+    Ok(answer)
+}
 
-    pub fn remove(&mut self, drive: usize) -> Outcome {
-        trace!("== remove d{drive}");
-        let (was, troubled) = (self.scene.drives[drive].clone(), self.machine().troubled);
-        self.harm_drive(drive);
-        let answer = self.order(Order::Remove { name: was.name.to_string() })?;
-        if answer.is_err() && !troubled && self.scene.drives[drive].link == Link::Up {
-            (self.scene.drives[drive].doubted, self.machine().troubled) = (was.doubted, false);
-            self.look()?;
-        }
-        Ok(answer)
+pub(super) fn resize(world: &mut World, drive: usize, blocks: u64) -> Outcome {
+    trace!("== d{drive} grows to {blocks} blocks");
+    let disk = &mut world.scene.drives[drive].disk;
+    disk.blocks = blocks;
+    let bytes = disk.bytes();
+    match world.process.as_ref().and_then(|process| process.devices.device(drive)) {
+        Some(device) => world.order(Order::Resized { device, bytes }),
+        None => Ok(Ok(())),
     }
+}
 
-    /// Makes a drive larger, and tells the engine if it has the drive.
-    pub fn resize(&mut self, drive: usize, blocks: u64) -> Outcome {
-        trace!("== d{drive} grows to {blocks} blocks");
-        let disk = &mut self.scene.drives[drive].disk;
-        disk.blocks = blocks;
-        let bytes = disk.bytes();
-        let wires = self.machine.as_ref().map_or(&[][..], |machine| &machine.wires);
-        match wires.iter().position(|wire| *wire == Some(drive)) {
-            Some(id) => self.order(Order::Resized { device: DeviceId(id as u8), bytes }),
-            None => Ok(Ok(())),
-        }
-    }
+pub(super) fn member(world: &World, drive: usize) -> Option<MemberStatus> {
+    let name = &*world.scene.drives[drive].name;
+    world.status().base_bdevs_list.into_iter().find(|member| member.name == name)
+}
 
-    /// What the status says of a drive.
-    pub fn member(&self, drive: usize) -> Option<MemberStatus> {
-        let name = &*self.scene.drives[drive].name;
-        self.status().base_bdevs_list.into_iter().find(|member| member.name == name)
-    }
+pub(super) fn await_status(
+    world: &mut World,
+    what: &str,
+    reached: impl Fn(&Status) -> bool,
+) -> Checked {
+    let mut steps = 0u32;
+    world.run_until(what, |world| {
+        steps += 1;
+        let due = world.runs_in_order() || steps % 16 == 1;
+        world.phase() != Some(Phase::Serving) || (due && reached(&world.status()))
+    })?;
+    world.check_status()
+}
 
-    pub fn member_state(&self, drive: usize) -> Option<MemberState> {
-        self.member(drive).map(|member| member.state)
-    }
+pub(super) fn await_rebuild(world: &mut World) -> Checked {
+    world.await_status("the end of the rebuild", |status| {
+        let building = |member: &MemberStatus| member.state == MemberState::Rebuilding;
+        status.state != ArrayState::Rebuilding && !status.base_bdevs_list.iter().any(building)
+    })
+}
 
-    /// Waits for the status to come to something, or for the array to fail.
-    pub fn await_status(&mut self, what: &str, reached: impl Fn(&Status) -> bool) -> Checked {
-        let mut steps = 0u32;
-        self.run_until(what, |world| {
-            steps += 1;
-            let due = world.hurried || steps % 16 == 1;
-            world.phase() != Some(Phase::Serving) || (due && reached(&world.status()))
-        })?;
-        self.look()
-    }
+pub(super) fn scrub(world: &mut World) -> Checked {
+    trace!("== scrub");
+    let answer = world.order(Order::Scrub(ScrubAction::Start))?;
+    answer.map_err(|refusal| violation!(Availability, "a scrub is refused: {refusal}"))?;
+    world.await_status("the end of the scrub", |status| status.scrub.state == ScrubState::Idle)
+}
 
-    /// Waits until no member is being built.
-    pub fn await_rebuild(&mut self) -> Checked {
-        self.await_status("the end of the rebuild", |status| {
-            let building = |member: &MemberStatus| member.state == MemberState::Rebuilding;
-            status.state != ArrayState::Rebuilding && !status.base_bdevs_list.iter().any(building)
-        })
-    }
+pub(super) fn check_status(world: &mut World) -> Checked {
+    check_against(world, &world.status())
+}
 
-    /// Scrubs to the end.
-    pub fn scrub(&mut self) -> Checked {
-        trace!("== scrub");
-        let answer = self.order(Order::Scrub(ScrubAction::Start))?;
-        answer.map_err(|refusal| violation!(Availability, "a scrub is refused: {refusal}"))?;
-        self.await_status("the end of the scrub", |status| status.scrub.state == ScrubState::Idle)
+pub(super) fn check_against(world: &mut World, status: &Status) -> Checked {
+    if world.process().phase == Phase::Starting || status.state == ArrayState::Failed {
+        return Ok(());
     }
+    world.polls_status |= status.state != ArrayState::Online || status.scrub.current.is_some();
+    let lenient = world.is_lenient();
+    status::observe(&mut world.scene, status, lenient)?;
+    if lenient { Ok(()) } else { exceptions::check_losses(&world.scene, status) }
+}
+
+pub(super) fn fresh_drive(world: &mut World) -> usize {
+    let blocks = world.scene.drives.iter().map(|drive| drive.disk.blocks).max();
+    world.scene.new_drive(blocks.expect("there are drives"))
+}
+
+pub(super) fn bring_back(world: &mut World, drive: usize) -> Checked {
+    if world.offer(drive)?.is_err() {
+        let out = |state| {
+            matches!(state, MemberState::Missing | MemberState::Failed | MemberState::Stale)
+        };
+        let vacancy = world.status().base_bdevs_list.iter().any(|member| out(member.state));
+        let copies = world.scene.layout().is_mirror() && !vacancy;
+        let _refused = world.add(drive, if copies { Role::Replica } else { Role::Auto }, true)?;
+    }
+    Ok(())
 }

@@ -1,69 +1,36 @@
 //! Everything that outlasts a crash: the drives, the oracle, and the truth about faults.
 //! A clone of a scene is a crash point.
 
-use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use csraid_engine::{
-    BLOCK_SIZE, Candidate, Contents, DeviceId, MemberState, Micros, ScrubState, Status, Uuid,
-    identify, probe_ranges,
-};
+use csraid_engine::{Candidate, DeviceId, Micros, Uuid};
 use fastrand::Rng;
 
-use super::Circumstances;
+use super::{Drive, Link};
 use crate::Config;
-use crate::check::exceptions::Grounds;
-use crate::check::layout::{Layout, Region, superblock_places};
+use crate::check::budget::{self, DamageLevel, Harm};
+use crate::check::exceptions::Evidence;
+use crate::check::layout::{Layout, Region};
 use crate::check::oracle::{Oracle, Tick};
-use crate::media::{Background, Disk, Flaw, Shared};
-use crate::report::{Checked, require, trace};
+use crate::check::raw::{self, LiveNode};
+use crate::media::{Background, Disk, Shared};
+use crate::report::{Checked, trace};
 
-/// How a drive answers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Link {
-    Up,
-    /// Removed, and without power.
-    Gone,
-    /// Fails every command, and nobody says that it was removed.
-    Dead,
-    /// Answers nothing.
-    Hung,
+/// What the engine was last seen doing in the background.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Activity {
+    pub rebuilding: bool,
+    pub scrubbing: bool,
 }
-
-#[derive(Clone)]
-pub struct Drive {
-    pub name: Rc<str>,
-    pub disk: Disk,
-    pub link: Link,
-    /// The slot in which the engine last showed it online, unless it has been harmed since.
-    /// The engine is held to that claim: these drives are what the budget counts on.
-    pub trusted: Option<u32>,
-    /// The slot in which it was last trusted, and when the engine could first know that was over.
-    /// Until then that is `Tick::MAX`.
-    pub slot: Option<u32>,
-    pub distrusted_at: Tick,
-    /// It has been harmed and the engine has not reacted, so "online" means nothing yet.
-    pub(crate) doubted: bool,
-    /// It has had a fault of any kind, so its error counters may be above zero.
-    pub(crate) blamed: bool,
-    /// The engine has been given it since the creation, so it may count towards a majority.
-    pub(crate) enlisted: bool,
-    /// The drive that this one is being built beside.
-    pub(crate) replaces: Option<usize>,
-    /// Shared between clones, since most crash states of a history have the same superblocks.
-    identified: Rc<RefCell<Option<Identified>>>,
-}
-
-/// A member's size and superblocks, and what the engine made of them.
-struct Identified(u64, [Shared; 4], Contents);
 
 #[derive(Clone)]
 pub struct Scene {
     pub config: Rc<Config>,
     pub drives: Vec<Drive>,
     pub oracle: Oracle,
-    pub(crate) grounds: BTreeMap<u64, Grounds>,
+    /// For each block in flight at the last crash.
+    pub(crate) evidence: BTreeMap<u64, Evidence>,
     /// Known once the creation has been acknowledged.
     pub(crate) array: Option<(Uuid, Rc<Layout>)>,
     /// The size that hosts were last told.
@@ -72,46 +39,7 @@ pub struct Scene {
     pub now: Micros,
     /// Metadata has been damaged past the budget: from here on only promise 1 holds.
     pub wrecked: bool,
-    pub(crate) doing: Circumstances,
-}
-
-impl Drive {
-    /// Reads what the engine wants to see of the drive, and has the engine say what it is.
-    fn identify(&self) -> Contents {
-        let disk = &self.disk;
-        let labels = superblock_places(disk).map(|at| disk.get(at));
-        let plain = labels.iter().all(|label| label.flaw.is_none());
-        let labels = labels.map(|label| label.data);
-        if let Some(Identified(blocks, seen, contents)) = &*self.identified.borrow()
-            && plain
-            && *blocks == disk.blocks
-            && seen.iter().zip(&labels).all(|(a, b)| Rc::ptr_eq(a, b))
-        {
-            return contents.clone();
-        }
-        let read = |(offset, length): (u64, usize)| {
-            let mut bytes = Vec::with_capacity(length);
-            for block in (offset / BLOCK_SIZE as u64..).take(length.div_ceil(BLOCK_SIZE)) {
-                let stored = disk.get(block);
-                let data = match stored.flaw {
-                    Some(Flaw::Unreadable) => return None,
-                    Some(Flaw::Misread(other)) => disk.get(other).data,
-                    _ => stored.data,
-                };
-                bytes.extend_from_slice(&data.bytes);
-            }
-            Some(bytes)
-        };
-        // Only foreign formats lie in the long range, so a member is spared that read.
-        let ranges = probe_ranges(disk.bytes());
-        let short = |&range: &(u64, usize)| if range.1 > BLOCK_SIZE { None } else { read(range) };
-        let contents = identify(disk.bytes(), &ranges.iter().map(short).collect::<Vec<_>>());
-        if !matches!(contents, Contents::Member(_)) {
-            return identify(disk.bytes(), &ranges.into_iter().map(read).collect::<Vec<_>>());
-        }
-        self.identified.replace(plain.then(|| Identified(disk.blocks, labels, contents.clone())));
-        contents
-    }
+    pub(crate) activity: Activity,
 }
 
 impl Scene {
@@ -120,13 +48,13 @@ impl Scene {
             config: Rc::new(config),
             drives: Vec::new(),
             oracle: Oracle::default(),
-            grounds: BTreeMap::new(),
+            evidence: BTreeMap::new(),
             array: None,
             blocks: 0,
             tick: 0,
             now: 1_800_000_000_000_000,
             wrecked: false,
-            doing: Circumstances::default(),
+            activity: Activity::default(),
         };
         for _ in 0..scene.config.members {
             scene.new_drive(scene.config.member_blocks(scene.config.rows));
@@ -160,19 +88,8 @@ impl Scene {
         } else {
             Background::Zeros
         };
-        self.drives.push(Drive {
-            name: format!("d{number}").into(),
-            disk: Disk::new(blocks, self.config.sector, background),
-            link: Link::Up,
-            trusted: None,
-            slot: None,
-            distrusted_at: 0,
-            doubted: false,
-            blamed: false,
-            enlisted: false,
-            replaces: None,
-            identified: Rc::default(),
-        });
+        let disk = Disk::new(blocks, self.config.sector, background);
+        self.drives.push(Drive::new(format!("d{number}").into(), disk));
         number
     }
 
@@ -203,9 +120,9 @@ impl Scene {
             if drive.trusted.take().is_some() {
                 drive.distrusted_at = Tick::MAX;
             }
-            (drive.doubted, drive.blamed) = (true, true);
+            (drive.fault_unnoticed, drive.had_fault) = (true, true);
         }
-        self.reassess();
+        budget::reassess(self);
     }
 
     /// Takes a drive away while the array is not running.
@@ -233,57 +150,23 @@ impl Scene {
         self.drives.iter_mut().for_each(|drive| drive.disk.cut_at_random(rng));
     }
 
-    /// Believes what the status says of members, as far as it may be believed.
-    pub(crate) fn observe(&mut self, status: &Status, lenient: bool) -> Checked {
-        self.doing = Circumstances {
-            rebuilding: status.rebuild.is_some(),
-            scrubbing: status.scrub.state == ScrubState::Running,
-        };
-        for number in 0..self.drives.len() {
-            let leaving = self.drives.iter().any(|other| other.replaces == Some(number));
-            let drive = &mut self.drives[number];
-            let member = status.base_bdevs_list.iter().find(|member| *member.name == *drive.name);
-            if let Some(member) = member {
-                let errors = member.counts != Default::default();
-                require!(
-                    !errors || drive.blamed || lenient,
-                    Report,
-                    "d{number} never had a fault, yet it is blamed: {:?}",
-                    member.counts
-                );
-            }
-            match member.filter(|member| member.state == MemberState::Online) {
-                Some(_) if drive.doubted || drive.link != Link::Up => {}
-                Some(member) => {
-                    (drive.trusted, drive.slot) = (member.slot, member.slot);
-                    drive.distrusted_at = drive.distrusted_at.min(self.tick);
-                }
-                None => {
-                    require!(
-                        drive.trusted.is_none() || leaving || lenient || drive.is_shaky(),
-                        Availability,
-                        "d{number} is sound, yet the status shows {member:?}"
-                    );
-                    if drive.trusted.take().is_some() || drive.distrusted_at == Tick::MAX {
-                        drive.distrusted_at = self.tick;
-                    }
-                    // A member that is being built may yet be shown online before the harm is seen.
-                    drive.doubted &= member.is_some_and(|member| {
-                        matches!(member.state, MemberState::Rebuilding | MemberState::Spare)
-                    });
-                }
-            }
-        }
-        for number in 0..self.drives.len() {
-            let listed = |drive: usize| {
-                let name = &*self.drives[drive].name;
-                let mut members = status.base_bdevs_list.iter();
-                members.any(|member| member.name == name && member.state == MemberState::Online)
-            };
-            if self.drives[number].replaces.is_some_and(|old| listed(number) && !listed(old)) {
-                self.drives[number].replaces = None;
-            }
-        }
-        Ok(())
+    /// How bad the damage would be after `more` faults.
+    pub fn damage_level(&self, more: &[Harm]) -> DamageLevel {
+        budget::damage_level(self, more)
+    }
+
+    /// Returns the live nodes. With `healed`, flaws on live blocks are violations too.
+    pub fn check_members(&self, healed: bool) -> Checked<Vec<LiveNode>> {
+        raw::check_members(self, healed)
+    }
+
+    /// The newest root of a lane on any trusted member.
+    pub fn newest_root(&self, lane: u64) -> Option<Shared> {
+        raw::newest_root(self, lane)
+    }
+
+    #[deprecated = "renamed to `damage_level`"]
+    pub fn standing(&self, more: &[Harm]) -> DamageLevel {
+        self.damage_level(more)
     }
 }

@@ -2,9 +2,9 @@
 
 use csraid_engine::{BLOCK_SIZE, Block, IoError, IoVec, Op};
 
-use super::machine::Flight;
-use super::{Drive, Link, World};
-use crate::check::budget::{Harm, Standing};
+use super::process::MemberIo;
+use super::{Drive, Link, World, faults};
+use crate::check::budget::{self, DamageLevel, Harm};
 use crate::check::layout::Region;
 use crate::media::{Content, Flaw, Shared, Stored};
 use crate::report::{Count, count, trace, tracing};
@@ -19,12 +19,12 @@ pub struct Hazards {
     /// Failed writes and flushes.
     pub failed: u32,
     /// No random fault takes things past this.
-    pub reach: Standing,
+    pub reach: DamageLevel,
 }
 
 impl Hazards {
     pub const NONE: Self =
-        Self { queue_full: 0, aborted: 0, silent: 0, failed: 0, reach: Standing::Within };
+        Self { queue_full: 0, aborted: 0, silent: 0, failed: 0, reach: DamageLevel::Within };
 }
 
 /// Walks a command's memory a block at a time.
@@ -70,204 +70,159 @@ impl Cursor<'_> {
     }
 }
 
-impl World {
-    fn strikes(&mut self, per_thousand: u32) -> bool {
-        per_thousand > 0 && self.rng.u32(..1000) < per_thousand
-    }
+/// Draws whether a fault of that frequency happens now.
+fn strikes(world: &mut World, per_thousand: u32) -> bool {
+    per_thousand > 0 && world.rng.u32(..1000) < per_thousand
+}
 
-    /// Whether random faults may go that far.
-    pub fn affords(&self, more: &[Harm]) -> bool {
-        let standing = self.scene.standing(more);
-        let outage = self.scene.damage(more).sound.count_ones() < self.scene.layout().data_columns;
-        // An outage is staged on purpose, with an end to it, and never stumbled into.
-        standing <= self.hazards.reach && !outage
-    }
-
-    pub(super) fn transfer(&mut self, flight: &Flight) -> Result<(), IoError> {
-        // SAFETY: the engine keeps a command's vectors in place until it completes.
-        let cursor = Cursor { vectors: unsafe { &*flight.vectors }, used: 0 };
-        let result = if self.scene.drives[flight.drive].link == Link::Dead {
-            Err(IoError::Failed)
-        } else if self.strikes(self.hazards.aborted) {
-            count(Count::Aborted);
-            self.land_partly(flight);
-            Err(IoError::Aborted)
-        } else {
-            match flight.op {
-                Op::Read => self.read(flight, cursor),
-                Op::Write => self.write(flight, cursor),
-                Op::Flush => self.flush(flight),
-                Op::Unmap => {
-                    let disk = &mut self.scene.drives[flight.drive].disk;
-                    for block in flight.block..flight.block + flight.blocks {
-                        disk.write(
-                            flight.issued,
-                            block,
-                            Stored::sound(Content::junk(self.rng.u64(..))),
-                        );
-                    }
-                    Ok(())
+pub(super) fn execute(world: &mut World, io: &MemberIo) -> Result<(), IoError> {
+    // SAFETY: the engine keeps a command's vectors in place until it completes.
+    let cursor = Cursor { vectors: unsafe { &*io.vectors }, used: 0 };
+    let result = if world.scene.drives[io.drive].link == Link::Dead {
+        Err(IoError::Failed)
+    } else if strikes(world, world.hazards.aborted) {
+        count(Count::Aborted);
+        land_partly(world, io);
+        Err(IoError::Aborted)
+    } else {
+        match io.op {
+            Op::Read => read(world, io, cursor),
+            Op::Write => write(world, io, cursor),
+            Op::Flush => flush(world, io),
+            Op::Unmap => {
+                let disk = &mut world.scene.drives[io.drive].disk;
+                for block in io.block..io.block + io.blocks {
+                    disk.write(io.issued, block, Stored::sound(Content::junk(world.rng.u64(..))));
                 }
+                Ok(())
             }
+        }
+    };
+    if tracing() {
+        trace_command(world, io, result);
+    }
+    result
+}
+
+fn trace_command(world: &mut World, io: &MemberIo, result: Result<(), IoError>) {
+    let &MemberIo { part, drive, op, block, blocks, .. } = io;
+    let (who, scene) = (world.process().part_name(part), &world.scene);
+    let place = match &scene.array {
+        _ if op == Op::Flush => String::new(),
+        None => format!(" {block}+{blocks}"),
+        Some((_, layout)) => {
+            let Drive { slot, disk, .. } = &scene.drives[drive];
+            format!(" {block}+{blocks} {}", layout.describe(slot.unwrap_or(0), block, disk.blocks))
+        }
+    };
+    let failed = result.err().map_or(String::new(), |error| format!(" -> {error:?}"));
+    trace!("  {who} d{drive} {op:?}{place}{failed}");
+}
+
+fn read(world: &mut World, io: &MemberIo, mut cursor: Cursor<'_>) -> Result<(), IoError> {
+    let disk = &world.scene.drives[io.drive].disk;
+    for block in io.block..io.block + io.blocks {
+        let stored = disk.get(block);
+        match stored.flaw {
+            Some(Flaw::Unreadable) => return Err(IoError::Failed),
+            Some(Flaw::Misread(other)) if world.rng.bool() => {
+                cursor.put(&disk.get(other).data.bytes)
+            }
+            _ => cursor.put(&stored.data.bytes),
+        }
+    }
+    Ok(())
+}
+
+/// Lets some blocks of a write that will never succeed reach the cache.
+pub(super) fn land_partly(world: &mut World, io: &MemberIo) {
+    if io.op != Op::Write {
+        return;
+    }
+    // SAFETY: the engine keeps a command's vectors in place until it completes.
+    let mut cursor = Cursor { vectors: unsafe { &*io.vectors }, used: 0 };
+    let now = world.scene.next_tick();
+    let disk = &mut world.scene.drives[io.drive].disk;
+    for block in io.block..io.block + io.blocks {
+        let data = cursor.take();
+        if world.rng.bool() {
+            disk.write(io.issued, block, Stored::sound(data));
+        }
+    }
+    disk.note_completed(io.issued, now);
+}
+
+/// Whether this write or flush is to fail. The budget then stops counting on the drive.
+fn fails(world: &mut World, io: &MemberIo) -> bool {
+    let drive = io.drive;
+    let planned = world.failing.iter().position(|&planned| planned == (drive, io.op));
+    let refused = io.op == Op::Write
+        && world.refusing.is_some_and(|it| it == (drive, world.scene.region(drive, io.block)));
+    let fails = refused
+        || planned.map(|at| world.failing.swap_remove(at)).is_some()
+        || (strikes(world, world.hazards.failed) && world.affords(&[Harm::Drive(drive)]));
+    if fails {
+        faults::write_off_drive(world, drive);
+    }
+    fails
+}
+
+fn write(world: &mut World, io: &MemberIo, mut cursor: Cursor<'_>) -> Result<(), IoError> {
+    let drive = io.drive;
+    if fails(world, io) {
+        count(Count::FailedWrite);
+        if world.rng.bool() {
+            land_partly(world, io);
+        }
+        // With no redundancy left the member stays in, and these rows are then a block short.
+        for block in io.block..io.block + io.blocks {
+            if world.process().had_outage && world.scene.region(drive, block) == Region::Data {
+                world.scene.drives[drive].disk.damage(block, Flaw::Wrong, Shared::clone);
+                budget::reassess(&mut world.scene);
+            }
+        }
+        return Err(IoError::Failed);
+    }
+    for block in io.block..io.block + io.blocks {
+        let data = cursor.take();
+        let planned = world.losing.iter().position(|&planned| planned == (drive, block));
+        let fate = match planned.map(|at| world.losing.swap_remove(at)) {
+            Some(_) => Some(None),
+            None if strikes(world, world.hazards.silent) => stray_write(world, drive, block),
+            None => None,
         };
-        if tracing() {
-            self.trace_command(flight, result);
-        }
-        result
-    }
-
-    fn trace_command(&mut self, flight: &Flight, result: Result<(), IoError>) {
-        let &Flight { part, drive, op, block, blocks, .. } = flight;
-        let (who, scene) = (self.machine().part_name(part), &self.scene);
-        let place = match &scene.array {
-            _ if op == Op::Flush => String::new(),
-            None => format!(" {block}+{blocks}"),
-            Some((_, layout)) => {
-                let Drive { slot, disk, .. } = &scene.drives[drive];
-                format!(
-                    " {block}+{blocks} {}",
-                    layout.describe(slot.unwrap_or(0), block, disk.blocks)
-                )
-            }
+        let Some(elsewhere) = fate else {
+            world.scene.drives[drive].disk.write(io.issued, block, Stored::sound(data));
+            continue;
         };
-        let failed = result.err().map_or(String::new(), |error| format!(" -> {error:?}"));
-        trace!("  {who} d{drive} {op:?}{place}{failed}");
+        trace!("== the write of d{drive} block {block} goes to {elsewhere:?}");
+        count(if elsewhere.is_some() { Count::MisdirectedWrite } else { Count::LostWrite });
+        let disk = &mut world.scene.drives[drive].disk;
+        let old = disk.get(block);
+        disk.write(io.issued, block, Stored { flaw: old.flaw.or(Some(Flaw::Wrong)), ..old });
+        if let Some(other) = elsewhere {
+            disk.write(io.issued, other, Stored { data, flaw: Some(Flaw::Wrong) });
+        }
+        faults::note_flaw(world, drive, block);
     }
+    Ok(())
+}
 
-    fn read(&mut self, flight: &Flight, mut cursor: Cursor<'_>) -> Result<(), IoError> {
-        let disk = &self.scene.drives[flight.drive].disk;
-        for block in flight.block..flight.block + flight.blocks {
-            let stored = disk.get(block);
-            match stored.flaw {
-                Some(Flaw::Unreadable) => return Err(IoError::Failed),
-                Some(Flaw::Misread(other)) if self.rng.bool() => {
-                    cursor.put(&disk.get(other).data.bytes)
-                }
-                _ => cursor.put(&stored.data.bytes),
-            }
-        }
-        Ok(())
-    }
+/// Picks where a write goes in place of `block`, if the budget allows: elsewhere or nowhere.
+fn stray_write(world: &mut World, drive: usize, block: u64) -> Option<Option<u64>> {
+    let elsewhere = world.rng.bool().then(|| faults::neighbour(world, drive, block));
+    let harms = [block, elsewhere.unwrap_or(block)].map(|block| Harm::Block(drive, block));
+    (world.scene.drives[drive].trusted.is_some() && world.affords(&harms)).then_some(elsewhere)
+}
 
-    /// Lets some blocks of a write that will never succeed reach the cache.
-    pub(super) fn land_partly(&mut self, flight: &Flight) {
-        if flight.op != Op::Write {
-            return;
-        }
-        // SAFETY: the engine keeps a command's vectors in place until it completes.
-        let mut cursor = Cursor { vectors: unsafe { &*flight.vectors }, used: 0 };
-        let now = self.scene.next_tick();
-        let disk = &mut self.scene.drives[flight.drive].disk;
-        for block in flight.block..flight.block + flight.blocks {
-            let data = cursor.take();
-            if self.rng.bool() {
-                disk.write(flight.issued, block, Stored::sound(data));
-            }
-        }
-        disk.note_completed(flight.issued, now);
+fn flush(world: &mut World, io: &MemberIo) -> Result<(), IoError> {
+    if fails(world, io) {
+        count(Count::FailedFlush);
+        return Err(IoError::Failed);
     }
-
-    /// Whether this write or flush is to fail. The drive is then out of the count.
-    fn fails(&mut self, flight: &Flight) -> bool {
-        let drive = flight.drive;
-        let planned = self.failing.iter().position(|&planned| planned == (drive, flight.op));
-        let refused = flight.op == Op::Write
-            && self
-                .refusing
-                .is_some_and(|it| it == (drive, self.scene.region(drive, flight.block)));
-        let fails = refused
-            || planned.map(|at| self.failing.swap_remove(at)).is_some()
-            || (self.strikes(self.hazards.failed) && self.affords(&[Harm::Drive(drive)]));
-        if fails {
-            self.harm_drive(drive);
-        }
-        fails
+    if world.scene.drives[io.drive].disk.unflushed() > 0 {
+        world.mark_crash_point();
+        world.scene.drives[io.drive].disk.flush(io.issued);
     }
-
-    fn write(&mut self, flight: &Flight, mut cursor: Cursor<'_>) -> Result<(), IoError> {
-        let drive = flight.drive;
-        if self.fails(flight) {
-            count(Count::FailedWrite);
-            if self.rng.bool() {
-                self.land_partly(flight);
-            }
-            // With no redundancy left the member stays in, and these rows are then a block short.
-            for block in flight.block..flight.block + flight.blocks {
-                if self.machine().troubled && self.scene.region(drive, block) == Region::Data {
-                    self.scene.drives[drive].disk.damage(block, Flaw::Wrong, Shared::clone);
-                    self.scene.reassess();
-                }
-            }
-            return Err(IoError::Failed);
-        }
-        for block in flight.block..flight.block + flight.blocks {
-            let data = cursor.take();
-            let planned = self.losing.iter().position(|&planned| planned == (drive, block));
-            let fate = match planned.map(|at| self.losing.swap_remove(at)) {
-                Some(_) => Some(None),
-                None if self.strikes(self.hazards.silent) => self.silent_fate(drive, block),
-                None => None,
-            };
-            let Some(elsewhere) = fate else {
-                self.scene.drives[drive].disk.write(flight.issued, block, Stored::sound(data));
-                continue;
-            };
-            trace!("== the write of d{drive} block {block} goes to {elsewhere:?}");
-            count(if elsewhere.is_some() { Count::MisdirectedWrite } else { Count::LostWrite });
-            let disk = &mut self.scene.drives[drive].disk;
-            let old = disk.get(block);
-            disk.write(
-                flight.issued,
-                block,
-                Stored { flaw: old.flaw.or(Some(Flaw::Wrong)), ..old },
-            );
-            if let Some(other) = elsewhere {
-                disk.write(flight.issued, other, Stored { data, flaw: Some(Flaw::Wrong) });
-            }
-            self.note_flaw(drive, block);
-        }
-        Ok(())
-    }
-
-    /// Picks where a write goes in place of `block`, if the budget allows: elsewhere or nowhere.
-    fn silent_fate(&mut self, drive: usize, block: u64) -> Option<Option<u64>> {
-        let elsewhere = self.rng.bool().then(|| self.neighbour(drive, block));
-        let harms = [block, elsewhere.unwrap_or(block)].map(|block| Harm::Block(drive, block));
-        (self.scene.drives[drive].trusted.is_some() && self.affords(&harms)).then_some(elsewhere)
-    }
-
-    /// Another block of the drive, more often than not a near one, which holds the same kind.
-    pub(super) fn neighbour(&mut self, drive: usize, block: u64) -> u64 {
-        let blocks = self.scene.drives[drive].disk.blocks;
-        let distance = if self.rng.bool() { self.rng.u64(1..4) } else { self.rng.u64(1..blocks) };
-        (block + if self.rng.bool() { distance } else { blocks - distance }) % blocks
-    }
-
-    fn flush(&mut self, flight: &Flight) -> Result<(), IoError> {
-        if self.fails(flight) {
-            count(Count::FailedFlush);
-            return Err(IoError::Failed);
-        }
-        if self.scene.drives[flight.drive].disk.unflushed() > 0 {
-            self.mark_crash_point();
-            self.scene.drives[flight.drive].disk.flush(flight.issued);
-        }
-        Ok(())
-    }
-
-    /// Books a flaw that has just been put on a disk.
-    pub(super) fn note_flaw(&mut self, drive: usize, block: u64) {
-        match self.scene.region(drive, block) {
-            Region::Superblock => count(Count::InSuperblock),
-            Region::Root => count(Count::InRoot),
-            Region::Ring => count(Count::InRing),
-            Region::Payload => count(Count::InPayload),
-            Region::Index => count(Count::InIndex),
-            Region::Checksums => count(Count::InChecksums),
-            Region::Data => count(Count::InData),
-            Region::Unused => {}
-        }
-        self.scene.drives[drive].blamed = true;
-        self.scene.reassess();
-    }
+    Ok(())
 }

@@ -48,9 +48,7 @@ fn a_stale_member_is_explained_and_catches_up() {
         world.start()?;
         assert_intact(world)?;
         granted(world.offer(1))?;
-        world.await_rebuild()?;
-        pull(world, 0)?;
-        assert_intact(world)
+        assert_rebuilt(world)
     });
 }
 
@@ -68,9 +66,7 @@ fn a_member_restored_from_an_old_image_is_stale_and_is_rebuilt_in_full() {
         world.start()?;
         assert_intact(world)?;
         world.bring_back(1)?;
-        world.await_rebuild()?;
-        pull(world, 0)?;
-        assert_intact(world)
+        assert_rebuilt(world)
     });
 }
 
@@ -211,8 +207,7 @@ fn force_takes_a_half_built_member_and_gives_errors_for_what_it_lacks() {
         |config| (config.rows, config.options.background_max_mb_per_sec) = (72, 1),
         |world| {
             pull(world, 1)?;
-            let new = world.fresh_drive();
-            granted(world.add(new, Role::Auto, false))?;
+            start_rebuild(world)?;
             world.await_status("half the rebuild", |status| {
                 status.rebuild.is_some_and(|so_far| 2 * so_far.done > so_far.total)
             })?;

@@ -1,6 +1,6 @@
 //! What users of other RAID systems have met in the field, each with its right outcome.
 
-use csraid_engine::{ArrayState, ErrorCounts, RequestError, Role};
+use csraid_engine::{ArrayState, ErrorCounts, RequestError};
 use csraid_sim::Phase;
 use csraid_sim::check::layout::Region;
 use csraid_sim::media::{Content, Stored};
@@ -26,8 +26,7 @@ fn with_a_member_absent_it_starts_degraded_and_takes_a_replacement() {
         world.start()?;
         assert_eq!(world.status().state, ArrayState::Degraded);
         assert_eq!(world.member_state(1), Some(MemberState::Missing));
-        let new = world.fresh_drive();
-        granted(world.add(new, Role::Auto, false))?;
+        start_rebuild(world)?;
         world.await_rebuild()?;
         assert_eq!(world.status().state, ArrayState::Online);
         pull(world, 0)?;
@@ -101,8 +100,7 @@ fn blank_devices_do_not_revive_a_failed_array() {
 fn one_member_too_many_pulled_during_a_rebuild_under_load_gives_errors() {
     on_full(REDUNDANT, |world| {
         exhaust_redundancy(world)?;
-        let new = world.fresh_drive();
-        granted(world.add(new, Role::Auto, false))?;
+        start_rebuild(world)?;
         for first in 0..6 {
             world.submit(RequestKind::Write, 3 * first, 4)?;
         }
@@ -126,8 +124,7 @@ fn a_rebuild_resumes_after_a_crash_and_the_half_built_member_is_not_trusted() {
     };
     on_adjusted(&[Level::Raid5, Level::Raid1], slow_and_roomy, |world| {
         exhaust_redundancy(world)?;
-        let new = world.fresh_drive();
-        granted(world.add(new, Role::Auto, false))?;
+        let new = start_rebuild(world)?;
         world.await_status("most of the rebuild", |status| {
             status.rebuild.is_some_and(|so_far| 10 * so_far.done > 9 * so_far.total)
         })?;
@@ -143,9 +140,7 @@ fn a_rebuild_resumes_after_a_crash_and_the_half_built_member_is_not_trusted() {
         world.run_for(100_000)?;
         let resumed = world.status().rebuild;
         assert!(resumed.is_none_or(|so_far| 4 * so_far.done > so_far.total), "{resumed:?}");
-        world.await_rebuild()?;
-        pull(world, 0)?;
-        assert_intact(world)
+        assert_rebuilt(world)
     });
 }
 
@@ -157,8 +152,7 @@ fn a_bad_block_on_a_survivor_costs_a_rebuild_that_row_alone() {
             (world.home_of(neighbours[0]), world.home_of(neighbours[2]));
         pull(world, gone)?;
         world.rot(survivor, at);
-        let new = world.fresh_drive();
-        granted(world.add(new, Role::Auto, false))?;
+        start_rebuild(world)?;
         world.await_rebuild()?;
         restart(world)?;
         let lost = [neighbours[0], neighbours[2]];

@@ -1,4 +1,4 @@
-//! Directed scenarios. The world judges every request as it does in any history; the tests add
+//! Directed scenarios. The world checks every request as it does in any history; the tests add
 //! what is particular to their situation.
 
 mod assembly;
@@ -7,7 +7,7 @@ mod mirrors;
 mod operations;
 mod planted_bugs;
 
-use csraid_engine::{Assembly, BlockRange, Level, MemberState, RequestKind};
+use csraid_engine::{Assembly, BlockRange, Level, MemberState, RequestKind, Role};
 use csraid_sim::{Checked, Config, FLAVOURS, Link, Outcome, World, report};
 
 const ALL: &[Level] = &[Level::Raid5, Level::Raid6, Level::Raid1, Level::Single];
@@ -59,7 +59,7 @@ fn granted(outcome: Outcome) -> Checked {
     Ok(())
 }
 
-/// The words of a refusal.
+/// The message of a refusal.
 #[track_caller]
 fn refused(outcome: Outcome) -> Checked<String> {
     Ok(outcome?.expect_err("it should be refused").message)
@@ -106,6 +106,21 @@ fn pull(world: &mut World, drive: usize) -> Checked {
 fn exhaust_redundancy(world: &mut World) -> Checked {
     let members = world.scene.config.members;
     (members - redundancy(world)..members).try_for_each(|drive| pull(world, drive))
+}
+
+/// Adds a new drive in place of a missing member.
+fn start_rebuild(world: &mut World) -> Checked<usize> {
+    let new = world.fresh_drive();
+    granted(world.add(new, Role::Auto, false))?;
+    Ok(new)
+}
+
+/// Waits for the rebuild, then reads everything without d0, so that the new member is needed.
+#[track_caller]
+fn assert_rebuilt(world: &mut World) -> Checked {
+    world.await_rebuild()?;
+    pull(world, 0)?;
+    assert_intact(world)
 }
 
 #[track_caller]

@@ -4,12 +4,12 @@ use csraid_engine::{
     ArrayState, OnUnrecoverable, Op, Order, RequestError, Role, ScrubAction, ScrubState,
 };
 use csraid_sim::check::layout::Region;
-use csraid_sim::media::Content;
+use csraid_sim::media::{Content, Disk};
 
 use super::*;
 
 /// The blocks of a drive's rows that differ from an earlier image of it.
-fn rows_changed(world: &World, drive: usize, since: &csraid_sim::media::Disk) -> usize {
+fn rows_changed(world: &World, drive: usize, since: &Disk) -> usize {
     let disk = &world.scene.drives[drive].disk;
     let changed = |&at: &u64| !std::rc::Rc::ptr_eq(&disk.get(at).data, &since.get(at).data);
     world.blocks_in(drive, Region::Data).into_iter().filter(changed).count()
@@ -153,8 +153,7 @@ fn with_no_redundancy_left_a_member_that_answers_is_kept() {
 fn a_write_that_the_last_members_refuse_leaves_a_rebuild_right() {
     on_full(REDUNDANT, |world| {
         exhaust_redundancy(world)?;
-        let new = world.fresh_drive();
-        granted(world.add(new, Role::Auto, false))?;
+        let new = start_rebuild(world)?;
         while world.member_state(new) == Some(MemberState::Rebuilding) {
             world.refusing = Some((0, Region::Data));
             world.submit_any(0)?;
@@ -311,7 +310,7 @@ fn creation_and_recovery_do_not_depend_on_capacity() {
         (config.shape, config.rows, config.span, config.strip_blocks) =
             (None, member_blocks, 200, 16);
         let mut world = World::new(config, 1);
-        world.hurried = true;
+        world.in_order = true;
         let before = report::counted(report::Count::Commands);
         world.create(false).unwrap().unwrap();
         world.fill().unwrap();

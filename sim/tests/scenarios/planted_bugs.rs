@@ -41,7 +41,7 @@ fn story(bug: Bug) -> Option<&'static str> {
 }
 
 /// The first trial at that level that the checker fails.
-fn hunt(bug: Bug, level: Level) -> Option<(Trial, Violation)> {
+fn first_failure(bug: Bug, level: Level) -> Option<(Trial, Violation)> {
     let kind = if story(bug).is_some() { Kind::Short } else { Kind::Long };
     let apt = |trial: &Trial| {
         trial.flavour().0 == level && story(bug).is_none_or(|name| name == trial.story().name)
@@ -63,7 +63,7 @@ fn every_planted_bug_is_caught_at_every_level_and_replays() {
     for &bug in Bug::ALL {
         for &level in levels(bug) {
             plant(Some(bug));
-            let Some((trial, violation)) = hunt(bug, level) else {
+            let Some((trial, violation)) = first_failure(bug, level) else {
                 println!("{bug:?} at {level}: missed");
                 missed.push((bug, level));
                 continue;

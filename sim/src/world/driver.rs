@@ -1,0 +1,168 @@
+//! Stands in for the bdev module: polls the engine's parts, passes their commands to the drives
+//! and the results back, and checks the engine's side of that contract.
+
+use csraid_engine::{BLOCK_SIZE, Command, Event, IoError, Op};
+
+use super::process::MemberIo;
+use super::{Link, Phase, World, host, transfer};
+use crate::report::{Checked, Count, count, require, trace};
+
+pub(super) fn poll(world: &mut World, part: usize) -> Checked {
+    let now = world.scene.now;
+    let process = world.process();
+    if process.phase == Phase::Stopped && part <= process.lanes.len() {
+        world.scheduler.note_poll(part, false);
+        return Ok(());
+    }
+    let worked = process.part(part).poll(now);
+    let offered = issue(world, part)?;
+    world.scheduler.note_poll(part, worked || offered);
+    collect(world, part, worked)
+}
+
+/// Takes the commands that a part offers. Returns whether it offered any.
+pub(super) fn issue(world: &mut World, part: usize) -> Checked<bool> {
+    let process = world.process.as_mut().expect("the array is running");
+    let mut commands = std::mem::take(&mut process.commands);
+    let (already, mut offered) = (commands.len(), false);
+    let (rng, queue_full) = (&mut world.rng, world.hazards.queue_full);
+    process.part(part).issue(&mut |command: &Command<'_>| {
+        offered = true;
+        if queue_full > 0 && rng.u32(..1000) < queue_full {
+            count(Count::QueueFull);
+            return false;
+        }
+        let whole = (command.offset | command.len).is_multiple_of(BLOCK_SIZE as u64);
+        commands.push(MemberIo {
+            part,
+            token: command.token,
+            device: command.device,
+            drive: 0,
+            op: command.op,
+            block: if whole { command.offset / BLOCK_SIZE as u64 } else { u64::MAX },
+            blocks: command.len / BLOCK_SIZE as u64,
+            vectors: command.vectors,
+            issued: 0,
+            result: None,
+        });
+        true
+    });
+    process.commands = commands;
+    for at in already..process.commands.len() {
+        accept(world, at)?;
+    }
+    Ok(offered)
+}
+
+/// Checks a new command against the driver's contract, and sends it to its drive.
+fn accept(world: &mut World, at: usize) -> Checked {
+    count(Count::Commands);
+    let issued = world.scene.next_tick();
+    let process = world.process.as_mut().expect("the array is running");
+    let MemberIo { part, token, device, op, block, blocks, .. } = process.commands[at];
+    let taken = process.commands[..at].iter().any(|f| (f.part, f.token) == (part, token));
+    let valid = !taken && (token.0 as usize) < process.part(part).tokens();
+    require!(valid, Contract, "{} misuses {token:?}", process.part_name(part));
+    let changes = matches!(op, Op::Write | Op::Unmap);
+    require!(!(changes && process.read_only), Contract, "{op:?} on a read-only array");
+    world.scheduler.reset_backoff();
+    let io = &mut process.commands[at];
+    io.issued = issued;
+    let Some(drive) = process.devices.drive(device) else {
+        io.result = Some(Err(IoError::Gone));
+        return Ok(());
+    };
+    io.drive = drive;
+    let inside = block.saturating_add(blocks) <= world.scene.drives[drive].disk.blocks;
+    require!(inside, Contract, "{op:?} of {blocks} at {block} is unaligned or outside d{drive}");
+    // A crash point must hold every write that might have landed.
+    if changes && world.recording.is_some() && world.scene.drives[drive].link == Link::Up {
+        let io = *io;
+        world.process().commands[at].result = Some(transfer::execute(world, &io));
+    }
+    Ok(())
+}
+
+/// Carries a command out, or completes it.
+pub(super) fn advance(world: &mut World, at: usize) -> Checked {
+    let io = world.process().commands[at];
+    if io.result.is_none() {
+        world.process().commands[at].result = Some(transfer::execute(world, &io));
+        if world.rng.bool() {
+            return Ok(());
+        }
+    }
+    let io = world.process().commands.swap_remove(at);
+    complete(world, &io)
+}
+
+pub(super) fn complete(world: &mut World, io: &MemberIo) -> Checked {
+    let result = io.result.expect("it has been carried out");
+    if result.is_ok() && matches!(io.op, Op::Write | Op::Unmap) {
+        let now = world.scene.next_tick();
+        world.scene.drives[io.drive].disk.note_completed(io.issued, now);
+        if world.scene.config.options.power_loss_protected {
+            world.mark_crash_point();
+            world.scene.drives[io.drive].disk.flush(now);
+        }
+    }
+    let process = world.process();
+    process.part(io.part).complete(io.token, result);
+    world.scheduler.wake_all();
+    collect(world, io.part, false)
+}
+
+/// Takes a part's events or finished requests.
+pub(super) fn collect(world: &mut World, part: usize, worked: bool) -> Checked {
+    if let Some(port) = part.checked_sub(world.process().port_part(0)) {
+        while let Some((tag, result)) = world.process().ports[port].next_finished() {
+            host::finish(world, tag, result)?;
+        }
+    } else if part == 0 {
+        let mut news = worked;
+        while let Some(event) = world.process().control.next_event() {
+            trace!("event {event:?}");
+            handle_event(world, event)?;
+            news = true;
+        }
+        if news && world.polls_status && !world.process().ports.is_empty() {
+            world.check_status()?;
+        }
+    }
+    Ok(())
+}
+
+fn handle_event(world: &mut World, event: Event) -> Checked {
+    let lenient = world.anything_may_fail();
+    let process = world.process.as_mut().expect("the array is running");
+    require!(process.phase != Phase::Stopped, Contract, "{event:?} after Stopped");
+    world.scheduler.wake_all();
+    match event {
+        Event::Started if process.phase == Phase::Starting => process.phase = Phase::Serving,
+        Event::Started => require!(process.ports.is_empty(), Contract, "Started twice"),
+        Event::Failed(refusal) => {
+            let starting = process.phase == Phase::Starting;
+            require!(starting || lenient, Availability, "the array failed: {refusal}");
+            (process.phase, process.failure) = (Phase::Stopping, Some(refusal));
+        }
+        Event::Stopped => {
+            let busy = process.commands.iter().any(|io| io.part <= process.lanes.len());
+            require!(!busy, Contract, "Stopped with a command outstanding");
+            require!(process.phase == Phase::Stopping, Contract, "Stopped for no reason");
+            process.phase = Phase::Stopped;
+        }
+        Event::Answer { ticket, result } => process.answers.push((ticket, result)),
+        Event::Released(device) => process.devices.detach(device),
+        Event::Reset(device) => {
+            for io in process.commands.iter_mut().filter(|io| io.device == device) {
+                io.result.get_or_insert(Err(IoError::Aborted));
+            }
+        }
+        Event::Grown { blocks } => {
+            require!(blocks >= world.scene.blocks, Report, "the array shrank to {blocks}");
+            world.scene.blocks = blocks;
+        }
+        Event::Log { message, .. } => world.log.push(message),
+    }
+    Ok(())
+}
