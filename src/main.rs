@@ -1,7 +1,7 @@
 //! The `csraid` command.
 
 mod cli;
-mod target;
+mod serve;
 
 // Linking the library is what registers the bdev module with SPDK.
 use spdk_bdev_csraid as _;

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 
-use crate::target::client::Client;
-use crate::target::config::{Cores, values};
-use crate::target::socket;
+use crate::serve::client::Client;
+use crate::serve::config::{Cores, values};
+use crate::serve::socket;
 
 /// RAID with a checksum on every block, served over NVMe-oF by SPDK
 #[derive(Debug, Parser)]

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::args::{Assemble, OneArray, Scrub};
 use super::{members, progress, show, status};
-use crate::target::words;
+use crate::serve::words;
 
 pub fn scrub(args: &Scrub) -> Result<u8> {
     let (client, name) = (args.array.socket.client(), &args.array.name);

@@ -6,12 +6,12 @@ use anyhow::Result;
 use serde::Serialize;
 
 use super::{offline, show, show_json};
-use crate::target::config::{Array, Config, Cores};
-use crate::target::disk::{Disk, Unusable};
-use crate::target::judge::{self, Finding, Verdict};
-use crate::target::machine::{self, Kernel};
-use crate::target::member::{Member, Source};
-use crate::target::{attach, plan, warn, words};
+use crate::serve::config::{Array, Config, Cores};
+use crate::serve::disk::{Disk, Unusable};
+use crate::serve::judge::{self, Finding, Verdict};
+use crate::serve::machine::{self, Kernel};
+use crate::serve::member::{Member, Source};
+use crate::serve::{attach, plan, warn, words};
 
 #[derive(Serialize)]
 struct Summary {

@@ -7,10 +7,10 @@ use serde_json::json;
 use super::args::{Add, Remove, Replace};
 use super::newcomer::{self, Joining};
 use super::{progress, show};
-use crate::target::client::Client;
-use crate::target::member::Source;
-use crate::target::roster::{self, Listing, Release, Report};
-use crate::target::{is_running, plan, words};
+use crate::serve::client::Client;
+use crate::serve::member::Source;
+use crate::serve::roster::{self, Listing, Release, Report};
+use crate::serve::{is_running, plan, words};
 
 fn member<'a>(array: &'a Status, name: &str) -> Option<&'a MemberStatus> {
     // A new device may have the name that a missing one had.

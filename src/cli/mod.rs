@@ -19,8 +19,8 @@ use anyhow::Result;
 use clap::Parser;
 
 use self::args::{Cli, Command};
-use crate::target::config::Config;
-use crate::target::{self, warn};
+use crate::serve::config::Config;
+use crate::serve::{self, warn};
 
 /// `EX_USAGE`. clap's own 2 would tell a monitor that data is lost.
 const USAGE: u8 = 64;
@@ -66,7 +66,7 @@ fn serve(args: args::Serve) -> Result<()> {
     config.socket = args.socket.socket.or(config.socket);
     config.cores = args.cores.unwrap_or(config.cores);
     config.memory = args.memory.or(config.memory);
-    target::serve(&args.file, &config)
+    serve::run(&args.file, &config)
 }
 
 /// Prints a line, in colour only on a terminal. Returns whether anybody still reads: a command

@@ -10,12 +10,12 @@ use anyhow::{Error, Result, bail};
 use serde_json::{Value, json};
 
 use super::args::Newcomer;
-use crate::target::client::Client;
-use crate::target::config::values;
-use crate::target::disk::{self, Disk, Made};
-use crate::target::member::{self, Keys, Member, Remote, Source};
-use crate::target::roster::{self, Listing, Release, Report};
-use crate::target::{attach, judge, machine, plan};
+use crate::serve::client::Client;
+use crate::serve::config::values;
+use crate::serve::disk::{self, Disk, Made};
+use crate::serve::member::{self, Keys, Member, Remote, Source};
+use crate::serve::roster::{self, Listing, Release, Report};
+use crate::serve::{attach, judge, machine, plan};
 
 pub struct Joining<'a> {
     client: &'a Client,

@@ -12,9 +12,9 @@ use serde::Serialize;
 
 use super::table::{self, BOLD, PLAIN, paint};
 use super::{show, show_json, status};
-use crate::target::config::values::MIN_MEMBER_BYTES;
-use crate::target::disk::{self, Disk};
-use crate::target::words::{self, MIB};
+use crate::serve::config::values::MIN_MEMBER_BYTES;
+use crate::serve::disk::{self, Disk};
+use crate::serve::words::{self, MIB};
 
 /// A device, or one column of a `one_device` array.
 struct Part {

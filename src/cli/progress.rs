@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 use csraid_engine::{Progress, Status};
 
-use crate::target::client::Client;
-use crate::target::{is_running, words};
+use crate::serve::client::Client;
+use crate::serve::{is_running, words};
 
 const POLL: Duration = Duration::from_millis(200);
 /// The rate changes with the hosts' load, so only the recent past predicts it.

@@ -3,7 +3,7 @@
 use anstyle::{AnsiColor, Style};
 use unicode_width::UnicodeWidthStr;
 
-use crate::target::words;
+use crate::serve::words;
 
 pub const PLAIN: Style = Style::new();
 pub const BOLD: Style = Style::new().bold();

@@ -6,9 +6,9 @@
 use csraid_engine::{Level, MemberState, MemberStatus, ScrubState, Status};
 
 use super::View;
-use crate::target::roster::Listing;
-use crate::target::words::{self, count};
-use crate::target::{is_running, judge};
+use crate::serve::roster::Listing;
+use crate::serve::words::{self, count};
+use crate::serve::{is_running, judge};
 
 #[derive(Debug)]
 pub struct Advice {

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use csraid_engine::{ArrayState, ErrorCounts, Progress, ScrubState, Status};
 
 use super::{FAILED, View, health};
-use crate::target::words::variant;
+use crate::serve::words::variant;
 
 type Labels = Vec<(&'static str, String)>;
 type Reading = fn(&Status) -> Option<f64>;

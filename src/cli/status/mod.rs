@@ -19,12 +19,12 @@ pub use self::text::{member_style, scrub_result};
 use super::newcomer::same;
 use super::progress::Pace;
 use super::{args, show, show_json};
-use crate::target::answers_to;
-use crate::target::client::Client;
-use crate::target::config::Config;
-use crate::target::member::Member;
-use crate::target::roster::{self, Report};
-use crate::target::words::Commands;
+use crate::serve::answers_to;
+use crate::serve::client::Client;
+use crate::serve::config::Config;
+use crate::serve::member::Member;
+use crate::serve::roster::{self, Report};
+use crate::serve::words::Commands;
 
 pub const HEALTHY: u8 = 0;
 pub const DEGRADED: u8 = 1;

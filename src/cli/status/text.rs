@@ -9,8 +9,8 @@ use super::advice::{self, Advice};
 use super::{DEGRADED, HEALTHY, View, health};
 use crate::cli::progress::bar;
 use crate::cli::table::{self, BAD, BOLD, DOUBTFUL, GOOD, PLAIN, paint};
-use crate::target::is_running;
-use crate::target::words::{self, count};
+use crate::serve::is_running;
+use crate::serve::words::{self, count};
 
 /// Runs of blocks beyond these are left to `--json`.
 const RANGES_SHOWN: usize = 8;

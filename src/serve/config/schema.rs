@@ -9,8 +9,8 @@ use serde_json::{Map, Value as Json};
 use super::fields::{Fields, Read};
 use super::tree::{Node, Value};
 use super::{Array, Config, Cores, Export, Host, values};
-use crate::target::member::{self, Columns, Keys, Member, Source, Transport};
-use crate::target::words::{self, MIB};
+use crate::serve::member::{self, Columns, Keys, Member, Source, Transport};
+use crate::serve::words::{self, MIB};
 
 const MAX_ARRAYS: usize = 64;
 const MAX_SPARES: usize = 16;

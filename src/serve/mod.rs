@@ -1,6 +1,6 @@
 //! From a YAML file to a running SPDK application.
 //!
-//! `config` reads the file, `plan` turns it into SPDK's calls, `serve` makes them in a safe order,
+//! `config` reads the file, `plan` turns it into SPDK's calls, `start` makes them in a safe order,
 //! and `supervise` then keeps members attached and arrays exported.
 
 mod app;
@@ -14,8 +14,8 @@ pub mod member;
 pub mod plan;
 pub mod roster;
 mod rpc;
-mod serve;
 pub mod socket;
+mod start;
 mod supervise;
 pub mod words;
 
@@ -23,7 +23,7 @@ use std::fmt::Display;
 use std::io::{self, Write};
 
 use csraid_engine::{ArrayState, Status};
-pub use serve::serve;
+pub use start::run;
 
 /// Whether the array has a bdev.
 pub fn is_running(array: &Status) -> bool {

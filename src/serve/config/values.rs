@@ -6,8 +6,8 @@ use std::ops::RangeInclusive;
 use csraid_engine::Level;
 
 use super::Cores;
-use crate::target::member::{Remote, Transport};
-use crate::target::words::{self, KIB, MIB};
+use crate::serve::member::{Remote, Transport};
+use crate::serve::words::{self, KIB, MIB};
 
 type Parsed<T> = Result<T, String>;
 

@@ -20,7 +20,7 @@ use super::roster::{Entry, Listing, Presence, roster};
 use super::supervise::{self, Supervisor};
 use super::{app, is_running, plan, rpc, say, socket, warn, words};
 
-pub fn serve(file: &Path, config: &Config) -> Result<()> {
+pub fn run(file: &Path, config: &Config) -> Result<()> {
     let cores = machine::cores(&config.cores)?;
     let memory = machine::memory(config, cores.len());
     let socket = socket::for_server(config.socket.clone());

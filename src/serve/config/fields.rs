@@ -2,7 +2,7 @@
 
 use super::text::UNREADABLE;
 use super::tree::{Node, NodeId, Value};
-use crate::target::words::nearest;
+use crate::serve::words::nearest;
 
 #[derive(Debug)]
 pub struct Complaint {
