@@ -6,12 +6,10 @@ to make a test pass.
 
 import hashlib
 import lzma
-import os
 import struct
 from pathlib import Path
 
-from harness import BLOCK, Lab
-from harness.model import ZEROS
+from harness import BLOCK, ZEROS, Lab, poke
 from harness.rig import Rig
 
 FOLDER = Path(__file__).resolve().parent / "fixtures"
@@ -62,8 +60,7 @@ def unpack(lab, name):
     with lzma.open(FOLDER / f"{name}.xz") as archive:
         while place := archive.read(_PLACE.size):
             member, number = _PLACE.unpack(place)
-            with open(files[member], "r+b") as file:
-                os.pwrite(file.fileno(), archive.read(BLOCK), number * BLOCK)
+            poke(files[member], number * BLOCK, archive.read(BLOCK))
     return Rig(lab, level, count)
 
 

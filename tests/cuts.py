@@ -25,12 +25,12 @@ CUTS_PER_CAMPAIGN = 13
 class Campaign:
     def __init__(self, lab, level, journal, seed):
         self.journal, self.seed = journal, seed
-        self.tally = Counter()
+        self.counts = Counter()
         self.rng = rng = self._rng("shape")
         self.rig = Rig(lab, level, rng.choice(WIDTHS[level]))
         self.rig.disk_params["block_size"] = rng.choice((512, 512, 4096))
-        # Members that are away, and those that may lack something: the away and the catching up.
-        self.away, self.behind = set(), set()
+        # `stale` has the members that may lack writes: the missing, and those still catching up.
+        self.missing, self.stale = set(), set()
 
     def _rng(self, purpose):
         return random.Random(f"{self.seed} {purpose}")
@@ -51,31 +51,31 @@ class Campaign:
             self.finish()
         except Exception as error:
             error.add_note(
-                f"at cut {self.tally['cuts']}; replay with: make soak-real CUTS={cuts} "
+                f"at cut {self.counts['cuts']}; replay with: make soak-real CUTS={cuts} "
                 f"SOAK_REAL='--only {self.rig.level} {self.journal} --seed {self.seed}'"
             )
             raise
-        return self.tally
+        return self.counts
 
     def cut(self, by_power):
         rig, rng = self.rig, self.rng
-        self.tally["cuts"] += 1
-        self.tally["while degraded or catching up"] += bool(self.behind)
+        self.counts["cuts"] += 1
+        self.counts["while degraded or catching up"] += bool(self.stale)
         workload = rig.workload(rng.getrandbits(32), rng.choice((1, 4, 16, 32)))
         if by_power and rig.driver == "fault":
             self._cut_power(workload)
         else:
             self._kill(workload)
-        lost_member = self._choose_absentees()
+        lost_member = self._choose_missing_members()
         recovery_cut = self._power_up()
         torn, lost = rig.verify_after_crash(lost_member, listed=not recovery_cut)
         report = rig.status()["last_recovery"]
         if not report:
             raise Violation("the status has no report of the recovery")
-        self.tally["blocks torn in flight"] += torn
-        self.tally["blocks lost in flight with their member"] += lost
+        self.counts["blocks torn in flight"] += torn
+        self.counts["blocks lost in flight with their member"] += lost
         for key in ("interrupted_transactions", "rolled_forward_blocks", "rolled_back_blocks"):
-            self.tally[key.replace("_", " ")] += report[key]
+            self.counts[key.replace("_", " ")] += report[key]
         if rng.random() < 0.7:
             self._catch_up()
 
@@ -86,10 +86,10 @@ class Campaign:
 
     def _cut_power(self, workload):
         rig, rng = self.rig, self.rng
-        self.tally["power cuts"] += 1
+        self.counts["power cuts"] += 1
         self._run_healthy(workload, rng.randrange(100))
         rig.fault("cut_power", seed=rng.getrandbits(32), after_commands=rng.randint(1, 200))
-        # Every cut comes to show as an error, and a write that succeeds after it must still last.
+        # Run until the cut shows as an I/O error. A write that succeeds meanwhile must be durable.
         with contextlib.suppress(ConnectionError):
             workload.run(lambda: workload.failures)
         workload.drain()
@@ -97,29 +97,29 @@ class Campaign:
         disks = rig.fault("get_bdevs")
         if any(disk["powered"] for disk in disks):
             raise Violation(f"I/O failed before the cut: {workload.failures[:1]}")
-        self.tally["unflushed sectors lost"] += sum(d["last_cut"]["lost_sectors"] for d in disks)
-        self.tally["unflushed sectors kept"] += sum(d["last_cut"]["kept_sectors"] for d in disks)
+        self.counts["unflushed sectors lost"] += sum(d["last_cut"]["lost_sectors"] for d in disks)
+        self.counts["unflushed sectors kept"] += sum(d["last_cut"]["kept_sectors"] for d in disks)
         rig.kill()
 
     def _kill(self, workload):
-        self.tally[f"kill -9 on {self.rig.driver} members"] += 1
+        self.counts[f"kill -9 on {self.rig.driver} members"] += 1
         self._run_healthy(workload, self.rng.randint(5, 150))
         self.rig.target.kill()
         workload.drain()
         self.rig.disconnect()
 
-    def _choose_absentees(self):
-        """Keeps within the level's budget. Returns whether a member died with the cut."""
+    def _choose_missing_members(self):
+        """No more than the level can do without. Returns whether a member died with the cut."""
         rig, rng = self.rig, self.rng
-        sound = [member for member in rig.members if member not in self.behind]
-        budget = rig.parity - len(self.behind)
-        dying = rng.sample(sound, rng.randint(1, budget)) if budget and rng.random() < 0.5 else []
-        staying = {member for member in sorted(self.behind) if rng.random() < 0.4}
+        current = [member for member in rig.members if member not in self.stale]
+        budget = rig.parity - len(self.stale)
+        dying = rng.sample(current, rng.randint(1, budget)) if budget and rng.random() < 0.5 else []
+        staying = {member for member in sorted(self.stale) if rng.random() < 0.4}
         # One that was catching up has joined the array, so its going counts as a death too.
-        died = bool(dying or staying - self.away)
-        self.away = staying | set(dying)
-        self.behind |= self.away
-        self.tally["restarts without a member"] += bool(self.away)
+        died = bool(dying or staying - self.missing)
+        self.missing = staying | set(dying)
+        self.stale |= self.missing
+        self.counts["restarts without a member"] += bool(self.missing)
         return died
 
     def _power_up(self):
@@ -129,36 +129,36 @@ class Campaign:
         rig.cores = rng.choice((1, 1, 1, 2))
         rig.driver = "fault"
         if recovery_cut:
-            rig.present(self.away)
+            rig.boot_with_members(self.missing)
             rig.fault("cut_power", seed=rng.getrandbits(32), after_commands=rng.randint(1, 40))
             with contextlib.suppress(RpcError):
                 rig.rpc("assemble")
-            self.tally["second cuts, in recovery"] += not rig.fault("get_bdevs")[0]["powered"]
+            self.counts["second cuts, in recovery"] += not rig.fault("get_bdevs")[0]["powered"]
             rig.kill()
         rig.driver = "aio" if rng.random() < 0.1 else "fault"
-        rig.present(self.away)
+        rig.boot_with_members(self.missing)
         rig.rpc("assemble")
         rig.connect()
         return recovery_cut
 
     def _catch_up(self):
-        for member in sorted(self.behind - self.away):
+        for member in sorted(self.stale - self.missing):
             self.rig.wait_member(member, "online")
-        self.behind = set(self.away)
+        self.stale = set(self.missing)
 
     def finish(self):
         """After all those cuts the redundancy must be whole, and no member blamed."""
         rig = self.rig
-        for member in sorted(self.away):
+        for member in sorted(self.missing):
             rig.plug(member)
-        self.away = set()
+        self.missing = set()
         self._catch_up()
         report = rig.scrub()
         if report["repaired_blocks"] or report["unrecoverable_blocks"]:
             raise Violation(f"a scrub after the cuts found damage: {report}")
         if rig.parity:
             rig.verify_without(*self._rng("finish").sample(rig.members, rig.parity))
-        self.tally["completed writes"] += rig.model.completed_writes
+        self.counts["completed writes"] += rig.model.completed_writes
         rig.stop()
 
 

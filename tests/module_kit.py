@@ -1,26 +1,25 @@
-"""What the test_module files share."""
-
-import hashlib
-import random
+"""Short forms of the RPCs that the test_module files make, on stock spdk_tgt with aio members."""
 
 import pytest
 from harness import BLOCK, RpcError
 
+# The codes of RPC errors: invalid parameters, -EBUSY and -ENODEV.
 INVALID, BUSY, ABSENT = -32602, -16, -19
-MEMBERS = {"raid5": 3, "raid6": 4, "raid1": 2, "single": 1}
 OPTIONS = {"checksum_cache_mb": 2}
 
 
 def options(**more):
+    """The call that sets the module's options, for a start-up configuration."""
     return "bdev_csraid_set_options", {**OPTIONS, **more}
 
 
-def start(lab, calls=(), *, cores=1, **more):
+def start(lab, *, cores=1, **more):
     """Stock spdk_tgt with the module."""
-    return lab.spdk_tgt(config=[options(**more), *calls], cores=cores)
+    return lab.spdk_tgt(config=[options(**more)], cores=cores)
 
 
 def aio(path, block_size=512):
+    """The call that makes a file a bdev, for a start-up configuration."""
     return "bdev_aio_create", {"name": path.stem, "filename": path, "block_size": block_size}
 
 
@@ -45,46 +44,16 @@ def refused(call, *args, **params):
     return caught.value
 
 
-def states(status):
-    return {member["name"]: member["state"] for member in status["base_bdevs_list"]}
-
-
 def claimed(target):
+    """The names of the bdevs that some module has claimed."""
     return {bdev["name"] for bdev in target.rpc("bdev_get_bdevs") if bdev["claimed"]}
 
 
-def digests(files):
-    def digest(path):
-        with open(path, "rb") as file:
-            return hashlib.file_digest(file, "sha1").hexdigest()
-
-    return [digest(path) for path in files]
-
-
-def pattern(seed, blocks=96):
-    return random.Random(seed).randbytes(blocks * BLOCK)
-
-
-class Served:
-    """A host on a bdev, for the length of a `with`."""
-
-    def __init__(self, target, bdev="tank"):
-        self.target, self.export = target, target.export(bdev)
-
-    def __enter__(self):
-        self.host = self.export.connect()
-        return self.host
-
-    def __exit__(self, *_):
-        self.host.close()
-        self.target.unexport(self.export)
-
-
 def write(target, data, bdev="tank"):
-    with Served(target, bdev) as host:
+    with target.connected(bdev) as host:
         host.write(0, data)
 
 
 def holds(target, data, bdev="tank"):
-    with Served(target, bdev) as host:
+    with target.connected(bdev) as host:
         return host.read(0, len(data) // BLOCK) == data

@@ -8,7 +8,7 @@ from harness import Model
 def verify(rig):
     rig.model = Model(*archive.SPANS)
     for block, contents in archive.expected().items():
-        rig.model.settle(block, contents)
+        rig.model.expect(block, contents)
     rig.verify()
 
 

@@ -1,25 +1,16 @@
 """Which members an array starts from, and when it must not."""
 
-import hashlib
 import os
 import shutil
 
 import pytest
-from harness import BLOCK, MIB, NvmeError, RpcError
-from harness.rig import ADMIN, NAME, Rig
-
-
-def digests(rig):
-    def digest(member):
-        with open(rig.file(member), "rb") as file:
-            return hashlib.file_digest(file, "sha1").digest()
-
-    return [digest(member) for member in rig.members]
+from harness import BLOCK, MIB, NvmeError, RpcError, digests
+from harness.rig import NAME, Rig
 
 
 def assert_waits(rig):
     """The array does not start by itself, or when asked."""
-    rig.let_assemble()
+    rig.enable_auto_assemble()
     with pytest.raises(RpcError) as refusal:
         rig.rpc("assemble")
     assert rig.status()["state"] == "failed"
@@ -54,9 +45,9 @@ def test_an_unclean_stop_with_a_member_gone_keeps_every_completed_write(lab):
 @pytest.mark.parametrize("bdevs", ["stay", "vanish"])
 def test_after_most_members_lose_power_it_assembles_whole(lab, bdevs):
     rig = Rig(lab).filled(journal="full")
-    dark = ["m0", "m1", "m3"]
+    unpowered = ["m0", "m1", "m3"]
     with rig.load(may_fail=True) as load:
-        rig.fault("cut_power", names=dark, seed=1)
+        rig.fault("cut_power", names=unpowered, seed=1)
         rig.target.wait_for(lambda: load.workload.failures, "I/O to fail")
     rig.wait("failed")
     if bdevs == "stay":
@@ -65,7 +56,7 @@ def test_after_most_members_lose_power_it_assembles_whole(lab, bdevs):
     else:
         rig.target.rpc("bdev_csraid_set_options", auto_assemble=True, assemble_wait_ms=600_000)
         for step in (rig.pull, rig.plug):
-            for member in dark:
+            for member in unpowered:
                 step(member)
     rig.wait("online")
     rig.verify()
@@ -89,7 +80,7 @@ def test_the_first_to_fail_in_a_power_loss_rejoins_even_if_it_returns_last(lab):
     rig.verify_without("m2")
 
 
-def lose_two_moments_apart(rig):
+def pull_m0_and_later_m1(rig):
     with rig.load(may_fail=True) as load:
         rig.pull("m0")
         rig.wait("degraded")
@@ -101,7 +92,7 @@ def lose_two_moments_apart(rig):
 
 def test_the_older_of_two_dropped_members_is_never_served(lab):
     rig = Rig(lab).filled(journal="full")
-    lose_two_moments_apart(rig)
+    pull_m0_and_later_m1(rig)
     rig.plug("m0")
     assert "m1" in assert_waits(rig)
     assert rig.member("m0")["state"] == "stale"
@@ -118,7 +109,7 @@ def test_forcing_a_stale_member_in_names_the_risk_and_serves_no_wrong_data(lab):
     rig.model.write(rig.host, 0, b"x" * (48 * BLOCK))
     missed = [block for block in range(48) if rig.locate(block)[0][0] == "m0"]
     rig.stop()
-    rig.present(without=["m1"])
+    rig.boot_with_members(without=["m1"])
     assert "m0" in " ".join(rig.rpc("assemble", force=True)["risks"])
     rig.connect()
     found = rig.host.read_blocks(0, 512)
@@ -129,7 +120,7 @@ def test_forcing_a_stale_member_in_names_the_risk_and_serves_no_wrong_data(lab):
 
 def test_blank_devices_do_not_revive_a_failed_array(lab):
     rig = Rig(lab).filled(journal="full")
-    lose_two_moments_apart(rig)
+    pull_m0_and_later_m1(rig)
     for blank in ("b0", "b1"):
         rig.plug_new(blank)
         with pytest.raises(RpcError):
@@ -146,7 +137,7 @@ def test_blank_devices_do_not_revive_a_failed_array(lab):
 def test_create_refuses_devices_in_use_and_names_what_is_on_them(lab):
     rig = Rig(lab).filled()
     ext4 = lab.file("ext4.img")
-    lab.run("mkfs.ext4", "-q", ext4, env=ADMIN)
+    lab.run("mkfs.ext4", "-q", ext4)
     rig.plug("ext4")
     rig.plug_new("b0")
     rig.plug_new("b1")
@@ -190,15 +181,15 @@ def test_an_old_clone_of_a_member_is_explained_and_left_out(lab):
 @pytest.mark.parametrize("without", [[], ["m2"]], ids=["whole", "degraded"])
 def test_read_only_assembly_leaves_the_members_byte_identical(lab, without):
     rig = Rig(lab).filled(journal="full")
-    # Outside the model's spans, so that the load leaves it to tempt a repair.
+    # Outside the model's spans, so that the load leaves it, and reading it needs a repair.
     rig.host.write(1000, b"r" * BLOCK)
     if not without:
         rig.rot(1000)
     with rig.load(may_fail=True):
         rig.target.kill()
     rig.disconnect()
-    before = digests(rig)
-    rig.present(without)
+    before = digests(map(rig.file, rig.members))
+    rig.boot_with_members(without)
     rig.rpc("assemble", read_only=True)
     rig.connect()
     assert rig.status()["read_only"]
@@ -208,4 +199,4 @@ def test_read_only_assembly_leaves_the_members_byte_identical(lab, without):
         rig.host.write(0, bytes(BLOCK))
     assert {(d["writes"], d["unmaps"]) for d in rig.fault("get_bdevs")} == {(0, 0)}
     rig.stop()
-    assert digests(rig) == before
+    assert digests(map(rig.file, rig.members)) == before

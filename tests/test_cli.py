@@ -5,155 +5,155 @@ import os
 import re
 import shlex
 
-from harness import CSRAID, MIB, REPO
-from harness.site import Site, files, noise
+from harness import CSRAID, MIB, REPO, noise
+from harness.serve_rig import ServeRig, files
 
 DATA = noise(300)
 
 
 def test_status_and_scrub_through_damage(lab):
-    site = Site(lab)
-    site.serve()
-    site.write(DATA)
-    page = site.run("status")
+    rig = ServeRig(lab)
+    rig.serve()
+    rig.export.write(DATA)
+    page = rig.run("status")
     assert "tank: online" in page and "the loss of 1 member" in page and "\x1b" not in page
-    assert "\x1b[32monline" in site.run("status", env={"CLICOLOR_FORCE": "1", "NO_COLOR": ""})
-    assert "this target has tank" in site.run("status", "pool", code=3)
-    assert "--jsn" in site.run("status", "--jsn", code=64)
-    watcher = lab.start(CSRAID, "status", "--watch", "--socket", site.target.socket)
+    assert "\x1b[32monline" in rig.run("status", env={"CLICOLOR_FORCE": "1", "NO_COLOR": ""})
+    assert "this target has tank" in rig.run("status", "pool", code=3)
+    assert "--jsn" in rig.run("status", "--jsn", code=64)
+    watcher = lab.start(CSRAID, "status", "--watch", "--socket", rig.target.socket)
     watcher.wait_log("scrubbed +never")
 
-    site.damage(7)
-    assert "1 repaired, 0 past repair" in site.run("scrub", "tank", "--wait")
+    rig.damage(7)
+    assert "1 repaired, 0 past repair" in rig.run("scrub", "tank", "--wait")
     watcher.wait_log("has had 1 error, and 1 block repaired")
     watcher.kill()
-    (array,) = json.loads(site.run("status", "--json"))
+    (array,) = json.loads(rig.run("status", "--json"))
     assert sum(member["repaired_blocks"] for member in array["base_bdevs_list"]) == 1
-    metrics = site.run("status", "--prometheus")
+    metrics = rig.run("status", "--prometheus")
     assert re.search(r'^csraid_member_checksum_errors_total\{array="tank".*\} 1$', metrics, re.M)
 
-    site.damage(9, slice(2))
-    assert "past repair" in site.run("scrub", "tank", "--wait", code=2)
-    assert "block 9 (bytes 36864-40959)" in site.run("status", code=2)
-    site.write(DATA)
-    site.run("status")
+    rig.damage(9, slice(2))
+    assert "past repair" in rig.run("scrub", "tank", "--wait", code=2)
+    assert "block 9 (bytes 36864-40959)" in rig.run("status", code=2)
+    rig.export.write(DATA)
+    rig.run("status")
 
 
 def test_a_scrub_pauses_resumes_and_is_cancelled(lab):
-    site = Site(lab)
-    site.top["options"] = {"background_max_mb_per_sec": 1}
-    site.serve()
-    site.write(bytes(range(256)) * (MIB // 4))
-    site.run("scrub", "tank")
-    site.run("scrub", "tank", "--pause")
-    assert "The scrub is paused" in site.run("status")
-    waiter = lab.start(CSRAID, "scrub", "tank", "--wait", "--socket", site.target.socket)
+    rig = ServeRig(lab)
+    rig.top["options"] = {"background_max_mb_per_sec": 1}
+    rig.serve()
+    rig.export.write(bytes(range(256)) * (MIB // 4))
+    rig.run("scrub", "tank")
+    rig.run("scrub", "tank", "--pause")
+    assert "The scrub is paused" in rig.run("status")
+    waiter = lab.start(CSRAID, "scrub", "tank", "--wait", "--socket", rig.target.socket)
     waiter.wait_log(r"resumed.\nscrubbing \[[#-]+\] \d+%")
-    site.run("scrub", "tank", "--cancel")
+    rig.run("scrub", "tank", "--cancel")
     assert waiter.wait() == 1 and "cancelled" in waiter.log
 
 
 def test_replace_remove_add_and_grow(lab):
-    site = Site(lab)
-    site.serve()
-    site.write(DATA)
+    rig = ServeRig(lab)
+    rig.serve()
+    rig.export.write(DATA)
     lab.run("mkfs.ext4", "-q", lab.file("data/it's used.img", 128 * MIB))
-    assert "ext4" in site.run("replace", "tank", "a.img", "data/it's used.img", code=1)
-    assert "add --size" in site.run("add", "tank", "data/typo.img", code=1)
+    assert "ext4" in rig.run("replace", "tank", "a.img", "data/it's used.img", code=1)
+    assert "add --size" in rig.run("add", "tank", "data/typo.img", code=1)
     lab.file("b.img")
-    assert "or ./b.img" in site.run("add", "tank", "b.img", "--force", code=1)
-    assert "has no member" in site.run("remove", "tank", "z.img", code=1)
-    site.run("add", "tank", "data/sub/x.img", "--size", "64M", "--replica", code=1)
-    assert len(site.target.rpc("bdev_get_bdevs")) == 4 and not (site.data / "sub").exists()
+    assert "or ./b.img" in rig.run("add", "tank", "b.img", "--force", code=1)
+    assert "has no member" in rig.run("remove", "tank", "z.img", code=1)
+    rig.run("add", "tank", "data/sub/x.img", "--size", "64M", "--replica", code=1)
+    assert len(rig.target.rpc("bdev_get_bdevs")) == 4 and not (rig.data / "sub").exists()
 
-    said = site.run("replace", "tank", "data/a.img", "data/it's used.img", "--force", "--wait")
-    assert f"in place of the entry for {site.data}/a.img" in said
-    assert f"""- {{ file: "{site.data}/it's used.img" }}""" in said
+    said = rig.run("replace", "tank", "data/a.img", "data/it's used.img", "--force", "--wait")
+    assert f"in place of the entry for {rig.data}/a.img" in said
+    assert f"""- {{ file: "{rig.data}/it's used.img" }}""" in said
     lab.csraid("wipe", "--yes", "data/a.img")
 
     # The command that status prints runs as it stands.
-    assert "degraded" in site.run("remove", "tank", "it's used.img")
-    command = re.search(r"^ +(csraid add .*)", site.run("status", code=1), re.M)[1]
+    assert "degraded" in rig.run("remove", "tank", "it's used.img")
+    command = re.search(r"^ +(csraid add .*)", rig.run("status", code=1), re.M)[1]
     lab.csraid(*shlex.split(command)[1:])
-    site.run("status")
+    rig.run("status")
 
-    before = site.target.array("tank")["num_blocks"]
-    site.run("grow", "tank", code=1)
+    before = rig.target.array("tank")["num_blocks"]
+    rig.run("grow", "tank", code=1)
     for name in "b.img", "c.img":
-        os.truncate(site.data / name, 128 * MIB)
-    assert "has grown" in site.run("grow", "tank")
-    with site.export.connect() as host:
+        os.truncate(rig.data / name, 128 * MIB)
+    assert "has grown" in rig.run("grow", "tank")
+    with rig.export.connect() as host:
         assert host.blocks > before * 3 // 2
         host.write(host.blocks - 1, noise(1))
-    assert site.holds(DATA)
+    assert rig.export.holds(DATA)
 
 
 def test_a_forgotten_edit_of_the_yaml_is_pointed_out_and_mended(lab):
-    site = Site(lab)
-    site.serve()
-    site.write(DATA)
+    rig = ServeRig(lab)
+    rig.serve()
+    rig.export.write(DATA)
     for old, new in "ax", "by":
-        site.run("replace", "tank", f"{old}.img", f"data/{new}.img", "--size", "64M", "--wait")
-    assert site.run("status").count("missing after a restart") == 2
-    site.target.stop()
+        rig.run("replace", "tank", f"{old}.img", f"data/{new}.img", "--size", "64M", "--wait")
+    assert rig.run("status").count("missing after a restart") == 2
+    rig.target.stop()
 
-    target = site.serve()
-    assert "csraid add tank DEVICE" in site.run("status", code=2)
+    target = rig.serve()
+    assert "csraid add tank DEVICE" in rig.run("status", code=2)
     for new in "xy":
-        site.run("add", "tank", f"data/{new}.img")
+        rig.run("add", "tank", f"data/{new}.img")
     target.wait_array("tank", "online")
     target.wait_log("nvme connect")
-    assert site.holds(DATA)
-    site.array["members"] = files("x", "y", "c")
-    site.yaml()
-    assert "missing after a restart" not in site.run("status")
+    assert rig.export.holds(DATA)
+    rig.array["members"] = files("x", "y", "c")
+    rig.yaml()
+    assert "missing after a restart" not in rig.run("status")
 
 
 def test_a_mirror_from_single_to_split_and_back(lab):
-    site = Site(lab, level="single", members=files("a"))
-    site.serve()
-    site.write(DATA)
-    said = site.run("add", "tank", "data/b.img", "--size", "64M", "--replica", "--wait")
+    rig = ServeRig(lab, level="single", members=files("a"))
+    rig.serve()
+    rig.export.write(DATA)
+    said = rig.run("add", "tank", "data/b.img", "--size", "64M", "--replica", "--wait")
     assert "set `level: raid1`" in said
-    site.array.update(level="raid1", members=files("a", "b"))
+    rig.array.update(level="raid1", members=files("a", "b"))
 
     for seed, (kept, away) in enumerate(["ab", "ba"]):
-        site.target.stop()
-        (site.data / f"{away}.img").rename(lab.dir / "away")
-        target = site.serve()
+        rig.target.stop()
+        (rig.data / f"{away}.img").rename(lab.dir / "away")
+        target = rig.serve()
         assert "not running" in target.log and "nvme connect" not in target.log
-        assert "csraid assemble tank" in site.run("status", code=2)
-        assert "Risk:" in site.run("assemble", "tank")
+        assert "csraid assemble tank" in rig.run("status", code=2)
+        assert "Risk:" in rig.run("assemble", "tank")
         target.wait_log("nvme connect")
-        assert site.holds(DATA) and site.members()[f"{kept}.img"] == "online"
-        site.write(noise(1, seed), 500)
+        assert rig.export.holds(DATA) and rig.member_states()[f"{kept}.img"] == "online"
+        rig.export.write(noise(1, seed), 500)
         target.stop()
-        (lab.dir / "away").rename(site.data / f"{away}.img")
+        (lab.dir / "away").rename(rig.data / f"{away}.img")
 
     assert "diverged" in lab.csraid("examine", "data/a.img", "data/b.img").stdout
-    before = site.snapshot()
-    target = site.serve()
-    assert "--prefer b.img" in site.run("status", code=2)
-    site.run("assemble", "tank", code=1)
-    assert "read-only" in site.run("assemble", "tank", "--prefer", "data/b.img", "--read-only")
+    before = rig.snapshot()
+    target = rig.serve()
+    assert "--prefer b.img" in rig.run("status", code=2)
+    rig.run("assemble", "tank", code=1)
+    assert "read-only" in rig.run("assemble", "tank", "--prefer", "data/b.img", "--read-only")
     target.wait_log("nvme connect")
-    assert site.holds(noise(1, 1), 500)
-    site.run("stop", "tank")
-    assert "csraid assemble tank" in site.run("status", code=2) and site.snapshot() == before
+    assert rig.export.holds(noise(1, 1), 500)
+    rig.run("stop", "tank")
+    assert "csraid assemble tank" in rig.run("status", code=2) and rig.snapshot() == before
 
-    site.run("assemble", "tank", "--prefer", "a.img")
-    assert "csraid add tank b.img --force" in site.run("status", code=1)
-    site.run("add", "tank", "b.img", "--force", "--wait")
-    assert "set `level: single`" in site.run("remove", "tank", "a.img")
+    rig.run("assemble", "tank", "--prefer", "a.img")
+    assert "csraid add tank b.img --force" in rig.run("status", code=1)
+    rig.run("add", "tank", "b.img", "--force", "--wait")
+    assert "set `level: single`" in rig.run("remove", "tank", "a.img")
     target.wait_for(lambda: target.rpc("nvmf_get_subsystems")[-1]["namespaces"], "the export")
-    assert site.holds(noise(1, 0), 500)
+    assert rig.export.holds(noise(1, 0), 500)
 
 
 def test_examine_and_wipe(lab):
-    site = Site(lab)
-    site.serve().stop()
+    rig = ServeRig(lab)
+    rig.serve().stop()
     members = [f"data/{name}.img" for name in "abc"]
-    before = site.snapshot()
+    before = rig.snapshot()
 
     def examine(*devices):
         return json.loads(lab.csraid("examine", "--json", *devices).stdout)
@@ -169,7 +169,7 @@ def test_examine_and_wipe(lab):
     for answer, devices in ("", members), ("no\n", members), ("yes\n", [*members, "data/typo.img"]):
         declined = lab.csraid("wipe", *devices, input=answer, check=False)
         assert declined.returncode == 1 and "nothing was erased" in declined.stderr
-    assert site.snapshot() == before
+    assert rig.snapshot() == before
     assert 'the array "tank"' in lab.csraid("wipe", members[0], input="yes\n").stdout
     assert [d["contents"] for d in examine(*members)["devices"]] == ["blank", "member", "member"]
 
@@ -190,8 +190,8 @@ def test_manual_pages_and_completions(lab):
 
 
 def test_the_plugin_covers_every_rpc(lab):
-    site = Site(lab)
-    target = site.serve()
+    rig = ServeRig(lab)
+    target = rig.serve()
     for path in lab.members(5):
         target.aio(path)
     spare = {"name": "x", "source": {"device": {"path": str(lab.file("x"))}}}
@@ -217,11 +217,17 @@ def test_the_plugin_covers_every_rpc(lab):
         bdev_csraid_grow tank
     """
     for name in "abc":
-        os.truncate(site.data / f"{name}.img", 128 * MIB)
+        os.truncate(rig.data / f"{name}.img", 128 * MIB)
     ours = {method for method in target.rpc("rpc_get_methods") if "csraid" in method}
     assert ours == set(re.findall(r"\w*csraid\w+", script))
     env = {"PYTHONPATH": REPO / "python", "PYTHONDONTWRITEBYTECODE": "1"}
     printed = lab.rpc_py(target, "--plugin", "csraid_rpc", input=script, env=env).stdout
-    for said in '"stable_buffers": true', '"blank"', '"strip_size_kb": 16', '"offset"', "site.yaml":
+    for said in (
+        '"stable_buffers": true',
+        '"blank"',
+        '"strip_size_kb": 16',
+        '"offset"',
+        "array.yaml",
+    ):
         assert said in printed
     target.wait_array("pool", lambda pool: pool["base_bdevs_list"][0]["name"] == "m4")

@@ -7,10 +7,10 @@ from harness import RpcError, Violation
 
 @pytest.mark.parametrize(("level", "journal"), KINDS)
 def test_completed_writes_survive_cuts(lab, level, journal):
-    tally = Campaign(lab, level, journal, seed=KINDS.index((level, journal))).run(cuts=3)
-    assert tally["cuts"] == 3
-    assert tally["power cuts"] > 0
-    assert tally["completed writes"] > 0
+    counts = Campaign(lab, level, journal, seed=KINDS.index((level, journal))).run(cuts=3)
+    assert counts["cuts"] == 3
+    assert counts["power cuts"] > 0
+    assert counts["completed writes"] > 0
 
 
 @pytest.mark.parametrize("by_power", [True, False], ids=["power", "kill"])

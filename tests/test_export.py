@@ -7,11 +7,11 @@ import struct
 import zlib
 
 import pytest
-from harness import MIB, NvmeError, RpcError
-from harness.site import Site, files, noise
+from harness import MIB, NvmeError, RpcError, noise
+from harness.serve_rig import ServeRig, files
 
 DATA = noise(300)
-FRIEND, STRANGER = "nqn.2026-12.io.csraid:friend", "nqn.2026-12.io.csraid:stranger"
+LISTED_HOST, UNLISTED_HOST = "nqn.2026-12.io.csraid:friend", "nqn.2026-12.io.csraid:stranger"
 
 
 def key(lab, name, prefix):
@@ -25,23 +25,23 @@ def key(lab, name, prefix):
 
 
 def test_an_unlisted_host_is_refused(lab):
-    site = Site(lab, strip="256K")
-    site.array["export"]["hosts"] = [FRIEND]
-    assert f"-q {FRIEND}" in site.serve().log
+    rig = ServeRig(lab, strip="256K")
+    rig.array["export"]["hosts"] = [LISTED_HOST]
+    assert f"-q {LISTED_HOST}" in rig.serve().log
     with pytest.raises(NvmeError):
-        site.export.connect(host_nqn=STRANGER)
-    with site.export.connect(host_nqn=FRIEND) as host:
+        rig.export.connect(host_nqn=UNLISTED_HOST)
+    with rig.export.connect(host_nqn=LISTED_HOST) as host:
         host.write(0, DATA)
         assert host.read(0, 300) == DATA
         assert host.max_blocks >= 128, "a full stripe fits one command"
 
 
 def test_other_addresses_need_a_host_list(lab):
-    site = Site(lab, export={"listen": "192.0.2.1:4420"})
-    refused = lab.csraid("check", site.yaml(), check=False)
+    rig = ServeRig(lab, export={"listen": "192.0.2.1:4420"})
+    refused = lab.csraid("check", rig.yaml(), check=False)
     assert refused.returncode == 1 and "`hosts: any`" in refused.stderr
-    site.array["export"]["hosts"] = "any"
-    lab.csraid("check", site.yaml())
+    rig.array["export"]["hosts"] = "any"
+    lab.csraid("check", rig.yaml())
 
 
 def test_keys_guard_an_export_and_open_it_to_a_member(lab):
@@ -50,8 +50,8 @@ def test_keys_guard_an_export_and_open_it_to_a_member(lab):
         "dhchap_controller_key": key(lab, "controller", "DHHC-1:00"),
         "tls_key": key(lab, "psk", "NVMeTLSkey-1:01"),
     }
-    below = Site(lab, level="single", members=files("below", size="128MiB"))
-    below.array["export"]["hosts"] = [{"nqn": FRIEND, **keys}]
+    below = ServeRig(lab, level="single", members=files("below", size="128MiB"))
+    below.array["export"]["hosts"] = [{"nqn": LISTED_HOST, **keys}]
     keys["tls_key"].chmod(0o644)
     assert "chmod 600" in below.refusal()
     keys["tls_key"].chmod(0o600)
@@ -60,11 +60,13 @@ def test_keys_guard_an_export_and_open_it_to_a_member(lab):
     assert "--dhchap-secret" in log and "DHHC" not in log
 
     url = f"tcp://127.0.0.1:{below.export.port}/{below.export.nqn}"
-    above = Site(lab, level="single", members=[{"nvmeof": url, "host_nqn": FRIEND, **keys}])
+    above = ServeRig(
+        lab, level="single", members=[{"nvmeof": url, "host_nqn": LISTED_HOST, **keys}]
+    )
     above.top["cores"] = [min(os.sched_getaffinity(0))]
     target = above.serve()
-    above.write(DATA)
-    assert above.holds(DATA) and below.target.array("tank")["used_blocks"] >= 300
+    above.export.write(DATA)
+    assert above.export.holds(DATA) and below.target.array("tank")["used_blocks"] >= 300
 
     target.stop()
 
@@ -77,10 +79,8 @@ def test_keys_guard_an_export_and_open_it_to_a_member(lab):
     for name in "host", "controller", "psk", "wrong", "wrong-psk":
         client.rpc("keyring_file_add_key", name=name, path=lab.dir / name)
     method, address = below.export.attach()
-    # On a busy machine, SPDK's default would refuse the right keys too.
-    address["fabrics_connect_timeout_us"] = 10_000_000
     right = {
-        "hostnqn": FRIEND,
+        "hostnqn": LISTED_HOST,
         "dhchap_key": "host",
         "dhchap_ctrlr_key": "controller",
         "psk": "psk",
@@ -106,13 +106,15 @@ def test_a_remote_member_comes_back_by_itself(lab):
         return remote, remote.export(remote.aio(disk), port)
 
     remote, export = start_remote()
-    site = Site(lab, members=[*files("a", "b"), {"nvmeof": f"tcp://localhost:{port}/{export.nqn}"}])
-    target = site.serve()
+    rig = ServeRig(
+        lab, members=[*files("a", "b"), {"nvmeof": f"tcp://localhost:{port}/{export.nqn}"}]
+    )
+    target = rig.serve()
     calls = target.rpc("framework_get_config", name="bdev")
     assert any(call.get("params", {}).get("enable_flush") for call in calls)
 
     remote.kill()
-    site.write(DATA)
+    rig.export.write(DATA)
     target.wait_array("tank", "degraded")
     remote, _ = start_remote()
     target.wait_array("tank", "online")
@@ -120,13 +122,13 @@ def test_a_remote_member_comes_back_by_itself(lab):
     # Unreachable from the start, too.
     target.stop()
     remote.kill()
-    target = site.serve()
-    assert "cannot reach" in site.run("status", code=1) and site.holds(DATA)
+    target = rig.serve()
+    assert "cannot reach" in rig.run("status", code=1) and rig.export.holds(DATA)
     remote, _ = start_remote()
     target.wait_array("tank", "online")
 
     other = remote.export(remote.aio(lab.file("other.img")))
     url = f"tcp://127.0.0.1:{other.port}/{other.nqn}"
-    assert f'- {{ nvmeof: "{url}" }}' in site.run("replace", "tank", "a.img", url, "--wait")
-    site.run("remove", "tank", "b.img")
-    assert site.holds(DATA)
+    assert f'- {{ nvmeof: "{url}" }}' in rig.run("replace", "tank", "a.img", url, "--wait")
+    rig.run("remove", "tank", "b.img")
+    assert rig.export.holds(DATA)

@@ -1,10 +1,9 @@
 """The fault-injecting bdev does what the other tests count on it for."""
 
 import pytest
-from harness import BLOCK, FAULT_MODULE, MEDIA_ERROR, MIB, NvmeError, RpcError
-from harness.rig import peek
+from harness import BLOCK, FAULT_MODULE, MEDIA_ERROR, MIB, ZEROS, NvmeError, RpcError, peek
 
-A, B, C, ZEROS = (bytes([value]) * BLOCK for value in (0xAA, 0xBB, 0xCC, 0))
+A, B, C = (bytes([value]) * BLOCK for value in (0xAA, 0xBB, 0xCC))
 
 
 class Drives:
@@ -156,7 +155,7 @@ def test_hung_commands_wait_for_a_clear_or_a_removal(drives):
 
 def test_bad_requests_are_refused(drives):
     path, _ = drives.add("disk")
-    for method, params, complaint in [
+    for method, params, message in [
         ("create", {"name": "disk", "filename": path}, "in use"),
         ("create", {"name": "new", "filename": path.with_name("absent")}, "No such file"),
         ("create", {"name": "new", "filename": path, "block_size": 520}, "512 or 4096"),
@@ -166,5 +165,5 @@ def test_bad_requests_are_refused(drives):
         ("inject", {"name": "disk", "fault": "misdirect", "block": 1}, "to_block"),
         ("corrupt", {"name": "disk", "block": 255, "blocks": 2}, "256 blocks"),
     ]:
-        with pytest.raises(RpcError, match=complaint):
+        with pytest.raises(RpcError, match=message):
             drives(method, **params)

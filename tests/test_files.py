@@ -6,8 +6,8 @@ import random
 import re
 
 import pytest
-from harness import BLOCK, MEDIA_ERROR, MIB, REPO, Export
-from harness.rig import ADMIN, NAME, Rig, blocks_in, overwrite, peek
+from harness import BLOCK, MEDIA_ERROR, MIB, REPO, Export, blocks_in, overwrite, peek
+from harness.rig import NAME, Rig
 
 IMAGE_BYTES = 8 * MIB
 
@@ -19,13 +19,11 @@ def make_ext4(lab):
     for n in range(40):
         (tree / f"file{n}").write_bytes(rng.randbytes(rng.randrange(200_000)))
     image = lab.file("ext4.img", IMAGE_BYTES)
-    lab.run(
-        "mkfs.ext4", "-qb4096", "-O", "metadata_csum,^has_journal", "-d", tree, image, env=ADMIN
-    )
+    lab.run("mkfs.ext4", "-qb4096", "-O", "metadata_csum,^has_journal", "-d", tree, image)
     return image
 
 
-class Served(Rig):
+class ImageRig(Rig):
     """A rig whose target is `csraid serve`, with the image on its array."""
 
     def __init__(self, lab, level="raid5"):
@@ -53,7 +51,7 @@ class Served(Rig):
     def block(self, number):
         return self.image[number * BLOCK : (number + 1) * BLOCK]
 
-    def reported(self, exit_code):
+    def cli_status(self, exit_code):
         """The array as `csraid status` shows it."""
         done = self.lab.csraid("status", "--json", target=self.target, check=False)
         assert done.returncode == exit_code, done.stdout + done.stderr
@@ -61,91 +59,91 @@ class Served(Rig):
 
 
 def test_the_image_survives_a_restart_and_a_kill(lab):
-    served = Served(lab)
-    served.check_image()
-    served.target.stop()
-    served.serve()
-    served.check_image()
+    rig = ImageRig(lab)
+    rig.check_image()
+    rig.target.stop()
+    rig.serve()
+    rig.check_image()
 
-    lab.run("e2label", served.image_file, "second", env=ADMIN)
-    served.image = served.image_file.read_bytes()
-    lab.dd_to(served.export, served.image_file)
-    served.target.kill()
-    served.serve()
+    lab.run("e2label", rig.image_file, "second")
+    rig.image = rig.image_file.read_bytes()
+    lab.dd_to(rig.export, rig.image_file)
+    rig.target.kill()
+    rig.serve()
     copy = lab.dir / "copy.img"
-    copy.write_bytes(lab.dd_from(served.export, IMAGE_BYTES))
-    assert copy.read_bytes() == served.image
-    lab.run("e2fsck", "-fn", copy, env=ADMIN)
-    assert served.reported(0)["last_recovery"]["lost_blocks"] == 0
+    copy.write_bytes(lab.dd_from(rig.export, IMAGE_BYTES))
+    assert copy.read_bytes() == rig.image
+    lab.run("e2fsck", "-fn", copy)
+    assert rig.cli_status(0)["last_recovery"]["lost_blocks"] == 0
 
 
 @pytest.mark.parametrize("member", ["m0", "m1", "m2", "m3"])
 def test_the_image_survives_any_deleted_member(lab, member):
-    served = Served(lab)
-    served.target.kill() if member in ("m1", "m3") else served.target.stop()
-    served.file(member).unlink()
-    served.serve()
-    served.check_image()
-    assert served.reported(1)["state"] == "degraded"
-    assert not served.file(member).exists()
+    rig = ImageRig(lab)
+    rig.target.kill() if member in ("m1", "m3") else rig.target.stop()
+    rig.file(member).unlink()
+    rig.serve()
+    rig.check_image()
+    assert rig.cli_status(1)["state"] == "degraded"
+    assert not rig.file(member).exists()
 
 
 def test_overwritten_blocks_are_repaired_on_disk_and_counted(lab):
-    served = Served(lab)
-    places = {block: served.locate(block)[0] for block in range(0, 2048, 13)}
+    rig = ImageRig(lab)
+    places = {block: rig.locate(block)[0] for block in range(0, 2048, 13)}
     damaged = {block: at for block, (member, at) in places.items() if member == "m1"}
     assert len(damaged) > 20
-    served.target.stop()
+    rig.target.stop()
     for offset in damaged.values():
-        overwrite(served.file("m1"), offset + 1000, 8)
-    served.serve()
-    served.check_image()
-    served.wait(lambda now: served.member("m1", now)["repaired_blocks"] >= len(damaged))
+        overwrite(rig.file("m1"), offset + 1000, 8)
+    rig.serve()
+    rig.check_image()
+    rig.wait(lambda now: rig.member("m1", now)["repaired_blocks"] >= len(damaged))
     for block, offset in damaged.items():
-        assert peek(served.file("m1"), offset) == served.block(block)
+        assert peek(rig.file("m1"), offset) == rig.block(block)
     counts = {
         entry["name"]: (entry["checksum_errors"], entry["repaired_blocks"])
-        for entry in served.reported(0)["base_bdevs_list"]
+        for entry in rig.cli_status(0)["base_bdevs_list"]
     }
     assert counts == {"m0": (0, 0), "m1": (len(damaged),) * 2, "m2": (0, 0), "m3": (0, 0)}
 
 
 def test_two_bad_blocks_in_a_row_fail_alone_until_rewritten(lab):
-    served = Served(lab)
-    bad = [5, served.row_mates(5)[0]]
+    rig = ImageRig(lab)
+    bad = [5, rig.others_in_row(5)[0]]
     for block in bad:
-        member, offset = served.locate(block)[0]
-        overwrite(served.file(member), offset, BLOCK, seed=block)
+        member, offset = rig.locate(block)[0]
+        overwrite(rig.file(member), offset, BLOCK, seed=block)
 
     def check(host):
-        expected = [MEDIA_ERROR if n in bad else served.block(n) for n in range(2048)]
+        expected = [MEDIA_ERROR if n in bad else rig.block(n) for n in range(2048)]
         assert host.read_blocks(0, 2048) == expected
 
-    with served.export.connect() as host:
+    with rig.export.connect() as host:
         check(host)
-        assert blocks_in(served.reported(2)["lost_ranges"]) == set(bad)
+        assert blocks_in(rig.cli_status(2)["lost_ranges"]) == set(bad)
         while bad:
             block = bad.pop()
-            host.write(block, served.block(block))
+            host.write(block, rig.block(block))
             check(host)
-    served.check_image()
-    assert served.reported(0)["lost_blocks"] == 0
+    rig.check_image()
+    assert rig.cli_status(0)["lost_blocks"] == 0
 
 
 def test_raid6_survives_a_deleted_member_and_one_of_noise(lab):
-    served = Served(lab, "raid6")
-    served.target.stop()
-    served.file("m0").unlink()
+    rig = ImageRig(lab, "raid6")
+    rig.target.stop()
+    rig.file("m0").unlink()
     # Its superblocks stay at first, so that the array takes the noise for a member.
-    overwrite(served.file("m3"), 2 * BLOCK, 64 * MIB - 4 * BLOCK)
-    served.serve()
-    served.check_image()
-    assert served.member("m3")["checksum_errors"] > 0
-    served.target.stop()
-    overwrite(served.file("m3"), 0, 64 * MIB)
-    served.serve()
-    served.check_image()
-    assert served.reported(1)["redundancy"] == 0
+    overwrite(rig.file("m3"), 2 * BLOCK, 64 * MIB - 4 * BLOCK)
+    rig.serve()
+    rig.check_image()
+    assert rig.member("m3")["checksum_errors"] > 0
+    rig.target.stop()
+    overwrite(rig.file("m3"), 0, 64 * MIB)
+    rig.serve()
+    rig.check_image()
+    assert rig.cli_status(1)["redundancy"] == 0
 
 
 @pytest.mark.parametrize("level", ["raid5", "raid6"])
@@ -172,7 +170,7 @@ def test_a_lost_write_of_the_ext4_superblock_is_caught_and_healed(lab):
     rig = Rig(lab).create()
     lab.dd_to(rig.export, image)
     old = peek(image, 0)
-    lab.run("e2label", image, "renamed", env=ADMIN)
+    lab.run("e2label", image, "renamed")
     new = peek(image, 0)
     assert old != new and plain_crc32c(old) == plain_crc32c(new)
 

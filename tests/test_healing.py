@@ -3,9 +3,8 @@
 import os
 
 import pytest
-from harness import BLOCK, MEDIA_ERROR, MIB, TIB, NvmeError
-from harness.model import ZEROS
-from harness.rig import NAME, Rig, blocks_in, overwrite, peek
+from harness import BLOCK, MEDIA_ERROR, MIB, TIB, ZEROS, NvmeError, blocks_in, overwrite, peek
+from harness.rig import NAME, Rig
 
 SIZE = 64 * MIB
 # Byte ranges of a member, given where its data starts.
@@ -104,7 +103,7 @@ def test_a_read_heals_each_kind_of_fault(lab, fault, op, counter):
 
 def test_a_write_does_not_fold_a_rotten_block_into_parity(lab):
     rig = Rig(lab).filled()
-    first, second = rig.row_mates(0)
+    first, second = rig.others_in_row(0)
     rig.rot(0)
     rig.rot(first + 1)
     rig.model.write(rig.host, 0, b"x" * BLOCK)
@@ -126,7 +125,7 @@ def test_the_log_of_repairs_is_rate_limited(lab):
 def test_a_single_device_detects_damage_and_can_turn_read_only(lab):
     rig = Rig(lab, "single", on_unrecoverable="read_only").filled()
     rig.rot(9)
-    rig.model.settle(9, MEDIA_ERROR)
+    rig.model.expect(9, MEDIA_ERROR)
     rig.verify()
     status = rig.wait(lambda now: now["read_only"])
     assert blocks_in(status["lost_ranges"]) == {9}
@@ -139,25 +138,25 @@ def test_a_single_device_detects_damage_and_can_turn_read_only(lab):
 @pytest.mark.parametrize("level", ["raid5", "raid6"])
 def test_a_rebuild_meets_a_bad_block_on_a_survivor(lab, level):
     rig = Rig(lab, level).filled()
-    mate = rig.row_mates(2)[0]
+    neighbour = rig.others_in_row(2)[0]
     gone = rig.locate(2)[0][0]
     rig.pull(gone)
     rig.wait("degraded")
-    rig.rot(mate)
+    rig.rot(neighbour)
     rig.plug_new("new")
     rig.rpc("add_base_bdev", base_bdev="new")
     rig.wait("online")
     rig.members[rig.members.index(gone)] = "new"
-    lost = {2, mate} if level == "raid5" else set()
+    lost = {2, neighbour} if level == "raid5" else set()
     for block in lost:
-        rig.model.settle(block, MEDIA_ERROR)
+        rig.model.expect(block, MEDIA_ERROR)
     rig.restart()
     assert blocks_in(rig.status()["lost_ranges"]) == lost
     rig.verify()
     for block in lost:
         rig.model.write(rig.host, block, b"z" * BLOCK)
     assert rig.status()["lost_blocks"] == 0
-    rig.verify_without(rig.locate(mate)[0][0])
+    rig.verify_without(rig.locate(neighbour)[0][0])
 
 
 def test_unwritten_blocks_are_zeros_on_members_full_of_old_data(lab):
@@ -194,7 +193,7 @@ def test_a_host_that_changes_its_buffer_in_flight_causes_no_corruption(lab, stab
     rig.connect()
     report = rig.scrub()
     damage = report["repaired_blocks"] + report["unrecoverable_blocks"]
-    # That the option does harm shows that this host really is fickle.
+    # That `stable_buffers` does harm here proves that the buffer really changed in flight.
     assert bool(damage) == stable_buffers
     if not stable_buffers:
         healthy = rig.host.read(0, 1100)

@@ -4,7 +4,18 @@ import json
 import random
 
 import pytest
-from harness import BLOCK, MIB, REPO, Export, NvmeError, RpcError
+from harness import (
+    BLOCK,
+    MIB,
+    REPO,
+    Export,
+    NvmeError,
+    RpcError,
+    member_entry,
+    noise,
+    overwrite,
+    peek,
+)
 
 NQN = "nqn.2026-12.io.csraid:"
 
@@ -32,28 +43,11 @@ def calls(config, prefix):
     return [call for call in every if call["method"].startswith(prefix)]
 
 
-def noise(seed, size):
-    return random.Random(seed).randbytes(size)
-
-
-def spoil(target, block, files):
-    """Overwrites a block of the array where it lies, and returns its member, file and offset."""
-    place = target.rpc("bdev_csraid_locate", name="tank", block=block)[0]
-    with open(files[place["base_bdev"]], "r+b") as file:
-        file.seek(place["offset"])
-        file.write(noise("rot", BLOCK))
-        return place["base_bdev"], place["offset"]
-
-
-def member(status, name):
-    return next(entry for entry in status["base_bdevs_list"] if entry["name"] == name)
-
-
 def test_from_json_through_save_config_and_back(lab):
     files = [lab.file(f"{name}.img") for name in "abc"]
     export = Export(lab.port(), NQN + "tank")
     config = example(lab, "spdk_tgt.json", {4420: export.port})
-    data = noise(1, 2 * MIB)
+    data = noise(2 * MIB // BLOCK)
 
     target = lab.spdk_tgt(config=config)
     uuid = target.array("tank")["uuid"]
@@ -84,7 +78,7 @@ def test_logical_volume_and_snapshot_survive_a_crash_and_a_lost_member(lab):
     files = {name: lab.file(f"{name}.img") for name in "abc"}
     export = Export(lab.port(), NQN + "volumes")
     target = lab.spdk_tgt(config=example(lab, "lvol.json", {4420: export.port}))
-    old, patch = noise(2, 6 * MIB), noise(3, 17 * BLOCK)
+    old, patch = noise(6 * MIB // BLOCK, seed=2), noise(17, seed=3)
     new = old[: 5 * BLOCK] + patch + old[22 * BLOCK :]
 
     def add_namespace(name):
@@ -196,12 +190,12 @@ def test_array_across_targets_heals_and_outlives_each_process(lab):
     span = Span(lab)
 
     # A bad block on a node is repaired over the network.
-    name, offset = spoil(span.head, 100, span.files)
+    place = span.head.locate("tank", 100)[0]
+    name, offset = place["base_bdev"], place["offset"]
+    overwrite(span.files[name], offset)
     span.verify()
-    span.head.wait_array("tank", lambda status: member(status, name)["repaired_blocks"] == 1)
-    with open(span.files[name], "rb") as file:
-        file.seek(offset)
-        assert file.read(BLOCK) == span.expected[100 * BLOCK : 101 * BLOCK]
+    span.head.wait_array("tank", lambda status: member_entry(status, name)["repaired_blocks"] == 1)
+    assert peek(span.files[name], offset) == span.expected[100 * BLOCK : 101 * BLOCK]
 
     # The head dies mid-write.
     writes = span.submit_writes()

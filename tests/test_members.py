@@ -178,7 +178,7 @@ def test_the_array_grows_online(lab, how):
         rig.rpc("grow")
         load.advance()
     rig.target.wait_for(lambda: rig.host.rescan() or rig.host.blocks == new, "the host to see it")
-    rig.model.follow(range(old, old + 512), range(new - 512, new))
+    rig.model.track(range(old, old + 512), range(new - 512, new))
     rig.verify()
     rig.model.fill(rig.host, seed=1)
     rig.kill()
@@ -194,7 +194,7 @@ def test_a_rebuild_resumes_after_a_restart_and_is_not_trusted_before(lab, end):
         begin_rebuild(rig)
     getattr(rig, end)()
 
-    rig.present(without=["m1"])
+    rig.boot_with_members(without=["m1"])
     with pytest.raises(RpcError):
         rig.rpc("assemble")
     rig.stop()

@@ -52,8 +52,8 @@ def test_reads_spread_over_the_copies_and_fail_over(lab):
 def test_half_a_mirror_waits_to_be_asked(lab):
     rig = Rig(lab, "raid1").filled()
     rig.stop()
-    rig.present(without=["m0"])
-    rig.let_assemble()
+    rig.boot_with_members(without=["m0"])
+    rig.enable_auto_assemble()
     with pytest.raises(RpcError, match="assemble"):
         rig.rpc("create", base_bdevs=rig.members, raid_level="raid1")
     assert (rig.status()["state"], rig.disk("m1")["writes"]) == ("assembling", 0)
@@ -71,8 +71,8 @@ def test_diverged_halves_stay_untouched_until_one_is_picked(lab, winner, loser):
         rig.host.write(*written[half])
     rig.stop()
 
-    rig.present()
-    rig.let_assemble()
+    rig.boot_with_members()
+    rig.enable_auto_assemble()
     with pytest.raises(RpcError, match="m0.*m1|m1.*m0"):
         rig.rpc("assemble")
     assert not rig.target.has_bdev(NAME)
@@ -81,7 +81,7 @@ def test_diverged_halves_stay_untouched_until_one_is_picked(lab, winner, loser):
 
     rig.rpc("assemble", prefer=winner)
     rig.connect()
-    rig.model.settle(*written[winner])
+    rig.model.expect(*written[winner])
     rig.verify()
     assert rig.disk(loser)["writes"] == 0
     rig.rpc("add_base_bdev", base_bdev=loser, force=True)

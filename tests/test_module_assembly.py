@@ -6,25 +6,11 @@ import os
 import shutil
 
 import pytest
-from harness import BLOCK, MIB, NvmeError, start_up_config
-from module_kit import (
-    Served,
-    aio,
-    attach,
-    claimed,
-    create,
-    detach,
-    holds,
-    options,
-    pattern,
-    refused,
-    start,
-    states,
-    write,
-)
+from harness import BLOCK, MIB, NvmeError, member_states, noise, start_up_config
+from module_kit import aio, attach, claimed, create, detach, holds, options, refused, start, write
 
 NEVER = 3_600_000
-DATA = pattern(0)
+DATA = noise(96, seed=0)
 
 
 def filled(lab, count=3, cores=1, level="raid5", **settings):
@@ -87,7 +73,7 @@ def test_an_incomplete_array_waits_then_starts_and_takes_its_member_back(lab):
     target.rpc("bdev_csraid_set_options", assemble_wait_ms=200)
     target.wait_array("tank", "degraded")
     target.wait_for(lambda: target.has_bdev("tank"), "the bdev")
-    newer = pattern(1)
+    newer = noise(96, seed=1)
     write(target, newer)
     attach(target, files[:1])
     target.wait_array("tank", "online")
@@ -98,7 +84,7 @@ def test_an_incomplete_array_waits_then_starts_and_takes_its_member_back(lab):
 
 def test_a_failed_array_keeps_its_bdev_and_restarts_by_itself(lab):
     target, files = filled(lab, 4, cores=2, assemble_wait_ms=NEVER)
-    with Served(target) as host:
+    with target.connected("tank") as host:
         detach(target, files)
         assert target.wait_array("tank", "failed")["reason"]
         for call in (lambda: host.read(0), lambda: host.write(0, bytes(BLOCK))):
@@ -109,7 +95,7 @@ def test_a_failed_array_keeps_its_bdev_and_restarts_by_itself(lab):
         attach(target, files[::-1])
         target.wait_array("tank", "online")
         assert host.read(0, len(DATA) // BLOCK) == DATA
-        host.write(0, pattern(1))
+        host.write(0, noise(96, seed=1))
 
         # It also stops cleanly while failed.
         detach(target, files[:2])
@@ -126,13 +112,11 @@ def test_a_member_that_hangs_is_reset_and_dropped(lab, pulled):
     def reads():
         return sum(bdev["num_read_ops"] for bdev in target.rpc("bdev_get_iostat")["bdevs"])
 
-    patience = {"member_timeout_ms": 2000}
-    target.rpc(
-        "bdev_csraid_create", name="tank", base_bdevs=["EE_m0", "m1", "m2"], options=patience
-    )
+    timeout = {"member_timeout_ms": 2000}
+    target.rpc("bdev_csraid_create", name="tank", base_bdevs=["EE_m0", "m1", "m2"], options=timeout)
     write(target, DATA)
     target.rpc("bdev_error_inject_error", name="EE_m0", io_type="all", error_type="pending", num=99)
-    with Served(target) as host:
+    with target.connected("tank") as host:
         before = reads()
         command = host.submit_read(0, 96)
         if pulled:
@@ -141,18 +125,22 @@ def test_a_member_that_hangs_is_reset_and_dropped(lab, pulled):
             target.rpc("bdev_error_delete", name="EE_m0")
         host.wait(command)
         assert (command.status, command.data == DATA) == (0, True)
-    state = states(target.wait_array("tank", "degraded"))["EE_m0"]
+    state = member_states(target.wait_array("tank", "degraded"))["EE_m0"]
     assert state in ({"missing", "failed"} if pulled else {"failed"})
     assert holds(target, DATA)
     target.wait_for(lambda: "EE_m0" not in claimed(target), "its release")
     target.stop()
 
 
-def test_outsiders_are_listed_and_left_alone(lab):
+def test_clones_and_diverged_members_are_listed_and_left_alone(lab):
     target, files = filled(lab, 2, level="raid1", assemble_wait_ms=NEVER)
     clone = shutil.copy(files[0], lab.dir / "clone.img")
     attach(target, [clone])
-    assert states(target.array("tank")) == {"m0": "online", "m1": "online", "clone": "cloned"}
+    assert member_states(target.array("tank")) == {
+        "m0": "online",
+        "m1": "online",
+        "clone": "cloned",
+    }
     assert claimed(target) == {"m0", "m1"}
     unplug(target, [*files, clone])
 
@@ -161,18 +149,18 @@ def test_outsiders_are_listed_and_left_alone(lab):
         attach(target, [file])
         assert target.array("tank")["state"] == "assembling"
         assert target.rpc("bdev_csraid_assemble", name="tank")["risks"]
-        write(target, pattern(seed + 1))
+        write(target, noise(96, seed=seed + 1))
         unplug(target, [file])
     attach(target, files)
     status = target.array("tank")
-    assert (status["state"], "diverged" in states(status).values()) == ("assembling", True)
+    assert (status["state"], "diverged" in member_states(status).values()) == ("assembling", True)
     refused(target.rpc, "bdev_csraid_assemble", name="tank")
     refused(target.rpc, "bdev_csraid_assemble", name="tank", prefer="nowhere")
     target.rpc("bdev_csraid_assemble", name="tank", prefer="m1")
-    assert states(target.array("tank")) == {"m0": "diverged", "m1": "online"}
-    assert holds(target, pattern(2))
+    assert member_states(target.array("tank")) == {"m0": "diverged", "m1": "online"}
+    assert holds(target, noise(96, seed=2))
     refused(target.rpc, "bdev_csraid_add_base_bdev", name="tank", base_bdev="m0")
-    assert states(target.array("tank"))["m0"] == "diverged"
+    assert member_states(target.array("tank"))["m0"] == "diverged"
     target.rpc("bdev_csraid_add_base_bdev", name="tank", base_bdev="m0", force=True)
     target.wait_array("tank", "online")
     target.stop()
@@ -208,12 +196,14 @@ def test_members_are_swapped_and_resized_and_the_bdev_grows(lab):
     target.rpc("bdev_csraid_replace_base_bdev", name="tank", base_bdev="m0", new_base_bdev="new")
     target.wait_for(lambda: "m0" not in claimed(target), "the old member's release")
     target.rpc("bdev_csraid_add_base_bdev", name="tank", base_bdev="spare")
-    assert states(target.array("tank"))["spare"] == "spare"
+    assert member_states(target.array("tank"))["spare"] == "spare"
     target.rpc("bdev_csraid_remove_base_bdev", name="tank", base_bdev="m1")
     assert claimed(target) == {"new", "m2", "spare"}
-    blocks = target.wait_array("tank", lambda s: states(s)["spare"] == "online")["num_blocks"]
+    blocks = target.wait_array("tank", lambda s: member_states(s)["spare"] == "online")[
+        "num_blocks"
+    ]
 
-    with Served(target) as host:
+    with target.connected("tank") as host:
         target.wait_for(lambda: workers(target) == {"csraid_0": 0, "csraid_1": 1}, "both cores")
         for file in (new, spare, files[2]):
             os.truncate(file, 192 * MIB)
@@ -275,8 +265,7 @@ def test_a_saved_config_restores_the_array_and_never_formats(lab, late_member):
     target = lab.spdk_tgt(config=saved)
     status = target.array("tank")
     assert (status["state"], status["read_only"]) == ("degraded", False)
-    with export.connect() as host:
-        assert host.read(0, len(DATA) // BLOCK) == DATA
+    assert export.holds(DATA)
     target.stop()
 
     for file in files:
@@ -296,7 +285,7 @@ def test_an_array_restarts_when_its_members_answer_again(lab):
             target.rpc("bdev_error_inject_error", name=name, error_type="failure", **how)
 
     target.rpc("bdev_csraid_create", name="tank", base_bdevs=names)
-    with Served(target) as host:
+    with target.connected("tank") as host:
         host.write(0, DATA)
         inject(io_type="all", num=1 << 30)
         with pytest.raises(NvmeError):

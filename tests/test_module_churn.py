@@ -8,11 +8,11 @@ import os
 import random
 from concurrent.futures import ThreadPoolExecutor
 
-from harness import BLOCK, NvmeError, RpcError
-from module_kit import attach, claimed, create, holds, pattern, start, write
+from harness import BLOCK, NvmeError, RpcError, noise
+from module_kit import attach, claimed, create, holds, start, write
 
 STEPS = int(os.environ.get("CSRAID_CHURN_STEPS", 25))
-DATA = pattern(0, 32)
+DATA = noise(32, seed=0)
 
 
 def test_concurrent_changes_lose_nothing(lab):

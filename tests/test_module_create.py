@@ -3,29 +3,27 @@
 import uuid
 
 import pytest
-from harness import BLOCK, MIB, NvmeError
+from harness import BLOCK, MEDIA_ERROR, MIB, NvmeError, digests, member_states, noise, overwrite
 from module_kit import (
     ABSENT,
     BUSY,
     INVALID,
-    Served,
     attach,
     claimed,
     create,
     detach,
-    digests,
     holds,
     options,
-    pattern,
     refused,
     start,
-    states,
     write,
 )
 
+WRITE_PROTECTED = 0x20
+
 
 def test_create_never_formats_its_own_array(lab):
-    target, files, data = start(lab, auto_assemble=False), lab.members(5), pattern(1)
+    target, files, data = start(lab, auto_assemble=False), lab.members(5), noise(96, seed=1)
     attach(target, files)
     assert create(target, files) == "tank"
     identity = target.array("tank")["uuid"]
@@ -53,7 +51,7 @@ def test_create_never_formats_its_own_array(lab):
     target.aio(lab.file(files[0].name))
     blank = digests(files[:1])
     status = starts_again(files, force=True)
-    assert (status["state"], states(status)["m0"]) == ("degraded", "missing")
+    assert (status["state"], member_states(status)["m0"]) == ("degraded", "missing")
     assert digests(files[:1]) == blank
 
     # With too few members it neither starts nor formats.
@@ -69,7 +67,7 @@ def test_create_never_formats_its_own_array(lab):
 
 
 def test_the_bdev_reports_media_errors_and_write_protection(lab):
-    target, files, data = start(lab), lab.members(3), pattern(2)
+    target, files, data = start(lab), lab.members(3), noise(96, seed=2)
     attach(target, files)
     create(target, files)
     (bdev,) = target.rpc("bdev_get_bdevs", name="tank")
@@ -77,20 +75,18 @@ def test_the_bdev_reports_media_errors_and_write_protection(lab):
     assert bdev["driver_specific"]["csraid"]["state"] == "online"
     assert refused(target.rpc, "bdev_csraid_locate", name="tank", block=1 << 40).code == INVALID
     write(target, data)
-    places = target.rpc("bdev_csraid_locate", name="tank", block=5)
+    places = target.locate("tank", 5)
     target.rpc("bdev_csraid_delete", name="tank")
     for place in places:
-        with open(lab.dir / f"{place['base_bdev']}.img", "r+b") as file:
-            file.seek(place["offset"])
-            file.write(pattern(place["slot"] + 10, 1))
+        overwrite(lab.dir / f"{place['base_bdev']}.img", place["offset"], seed=place["slot"] + 10)
 
     before = digests(files)
     assert target.rpc("bdev_csraid_assemble", name="tank", read_only=True) == {"risks": []}
-    with Served(target) as host:
-        assert host.read_blocks(4, 2) == [data[4 * BLOCK : 5 * BLOCK], 0x281]
+    with target.connected("tank") as host:
+        assert host.read_blocks(4, 2) == [data[4 * BLOCK : 5 * BLOCK], MEDIA_ERROR]
         with pytest.raises(NvmeError) as caught:
             host.write(0, data[:BLOCK])
-        assert caught.value.status == 0x020
+        assert caught.value.status == WRITE_PROTECTED
     target.stop()
     assert digests(files) == before
 

@@ -4,7 +4,9 @@ import re
 
 import pytest
 from harness import KIB
-from module_kit import MEMBERS, aio, options
+from module_kit import aio, options
+
+FEWEST_MEMBERS = {"raid5": 3, "raid6": 4, "raid1": 2, "single": 1}
 
 
 def array(name, bases, **params):
@@ -37,10 +39,10 @@ def verify(lab, config, size, depth, *args, cores=2):
 
 def test_bdevio_passes_at_every_level(lab):
     config = [options()]
-    for level, count in MEMBERS.items():
+    for level, count in FEWEST_MEMBERS.items():
         config += on_files(lab, f"{level}_", count, raid_level=level)
     log = lab.run_app("bdevio", config=config, cores=3).log
-    assert sorted(re.findall(r"Suite: bdevio tests on: (\w+)_", log)) == sorted(MEMBERS)
+    assert sorted(re.findall(r"Suite: bdevio tests on: (\w+)_", log)) == sorted(FEWEST_MEMBERS)
     total, ran, passed, failed = map(int, re.search(r"tests" + r"\s+(\d+)" * 4, log).groups())
     assert (ran, passed, failed) == (total, total, 0)
 

@@ -3,14 +3,13 @@
 import uuid
 
 import pytest
-from harness import MIB, Lab
+from harness import MIB, Lab, digests
 from module_kit import (
     ABSENT,
     BUSY,
     INVALID,
     attach,
     claimed,
-    digests,
     refused,
     start,
 )
@@ -19,13 +18,13 @@ ABC = ["a", "b", "c"]
 
 
 @pytest.fixture(scope="module")
-def bystander():
+def target():
     """A target with blank bdevs a, b and c and some unsuitable ones, none of which may change."""
     with Lab() as lab:
         target = start(lab)
         files = [lab.file(f"{name}.img") for name in (*ABC, "ext4")]
         files.append(lab.file("tiny.img", 8 * MIB))
-        lab.run("/sbin/mkfs.ext4", "-qF", files[3])
+        lab.run("mkfs.ext4", "-qF", files[3])
         attach(target, files)
         null = {"num_blocks": 1 << 18, "block_size": 512}
         target.rpc("bdev_null_create", name="noflush", **null)
@@ -43,7 +42,7 @@ def bystander():
 
 
 @pytest.mark.parametrize(
-    ("params", "code", "words"),
+    ("params", "code", "expected"),
     [
         ({"base_bdevs": ["a", "b"]}, INVALID, ["3", "raid5"]),
         ({"base_bdevs": []}, INVALID, ["3"]),
@@ -80,14 +79,14 @@ def bystander():
         ({"options": {"checksum_cache_mb": 0}}, INVALID, ["checksum_cache_mb"]),
     ],
 )
-def test_a_bad_create_is_refused_and_leaves_nothing_behind(bystander, params, code, words):
-    before = claimed(bystander)
+def test_a_bad_create_is_refused_and_leaves_nothing_behind(target, params, code, expected):
+    before = claimed(target)
     call = {"name": "tank", "base_bdevs": ABC, **params}
-    error = refused(bystander.rpc, "bdev_csraid_create", **call)
+    error = refused(target.rpc, "bdev_csraid_create", **call)
     assert error.code == code, error
-    assert all(word in error.message for word in words), error
-    assert bystander.rpc("bdev_csraid_get_bdevs") == []
-    assert claimed(bystander) == before
+    assert all(word in error.message for word in expected), error
+    assert target.rpc("bdev_csraid_get_bdevs") == []
+    assert claimed(target) == before
 
 
 @pytest.mark.parametrize(
@@ -104,13 +103,13 @@ def test_a_bad_create_is_refused_and_leaves_nothing_behind(bystander, params, co
         ("replace_base_bdev", {"base_bdev": "a", "new_base_bdev": "b"}),
     ],
 )
-def test_every_method_checks_its_parameters(bystander, method, params):
+def test_every_method_checks_its_parameters(target, method, params):
     method = f"bdev_csraid_{method}"
-    error = refused(bystander.rpc, method, name="nothing", **params)
+    error = refused(target.rpc, method, name="nothing", **params)
     assert (error.code, '"nothing"' in error.message) == (ABSENT, True)
-    error = refused(bystander.rpc, method, name="nothing", colour="red", **params)
+    error = refused(target.rpc, method, name="nothing", colour="red", **params)
     assert (error.code, "colour" in error.message) == (INVALID, True)
-    assert refused(bystander.rpc, method, name=7, **params).code == INVALID
+    assert refused(target.rpc, method, name=7, **params).code == INVALID
 
 
 @pytest.mark.parametrize(
@@ -125,15 +124,15 @@ def test_every_method_checks_its_parameters(bystander, method, params):
         {"stable_bufers": True},
     ],
 )
-def test_one_bad_option_changes_none(bystander, bad):
-    before = bystander.rpc("bdev_csraid_get_options")
-    error = refused(bystander.rpc, "bdev_csraid_set_options", power_loss_protected=True, **bad)
+def test_one_bad_option_changes_none(target, bad):
+    before = target.rpc("bdev_csraid_get_options")
+    error = refused(target.rpc, "bdev_csraid_set_options", power_loss_protected=True, **bad)
     assert (error.code, next(iter(bad)) in error.message) == (INVALID, True)
-    assert bystander.rpc("bdev_csraid_get_options") == before
+    assert target.rpc("bdev_csraid_get_options") == before
 
 
-def test_probe_says_what_a_bdev_holds(bystander):
-    blank = bystander.rpc("bdev_csraid_probe", base_bdev="under")
+def test_probe_says_what_a_bdev_holds(target):
+    blank = target.rpc("bdev_csraid_probe", base_bdev="under")
     assert blank == {"contents": "blank", "bytes": 64 * MIB}
-    used = bystander.rpc("bdev_csraid_probe", base_bdev="ext4")
+    used = target.rpc("bdev_csraid_probe", base_bdev="ext4")
     assert (used["contents"], "ext" in used["description"]) == ("other", True)

@@ -6,8 +6,8 @@ import socket
 import struct
 import zlib
 
-from harness import BLOCK, CSRAID, MIB, REPO, Export
-from harness.site import Site, files, noise
+from harness import BLOCK, CSRAID, MIB, REPO, Export, noise, overwrite
+from harness.serve_rig import ServeRig, files
 
 DATA = noise(300)
 
@@ -34,32 +34,32 @@ def test_every_example_serves(lab):
 
 
 def test_restarts_keep_the_data_and_the_identity(lab):
-    site = Site(lab)
+    rig = ServeRig(lab)
     identities = set()
     for number, stop in enumerate([signal.SIGINT, signal.SIGKILL, signal.SIGTERM]):
-        target = site.serve()
-        assert number == 0 or site.holds(noise(64, number - 1))
-        site.write(noise(64, number))
-        (subsystem,) = target.rpc("nvmf_get_subsystems", nqn=site.export.nqn)
+        target = rig.serve()
+        assert number == 0 or rig.export.holds(noise(64, number - 1))
+        rig.export.write(noise(64, number))
+        (subsystem,) = target.rpc("nvmf_get_subsystems", nqn=rig.export.nqn)
         (namespace,) = subsystem["namespaces"]
         assert namespace["uuid"] == target.array("tank")["uuid"]
         identities.add((subsystem["serial_number"], namespace["uuid"], namespace["nguid"]))
-        assert ("recovery" in site.run("status")) == (number == 2)
+        assert ("recovery" in rig.run("status")) == (number == 2)
         target.kill() if stop == signal.SIGKILL else target.stop(stop)
     assert len(identities) == 1
     assert "csraid: stopped" in target.log
 
 
 def test_a_bare_command_finds_the_target_and_systemd_is_told(lab):
-    site = Site(lab)
+    rig = ServeRig(lab)
     env = {"CSRAID_SOCKET": str(lab.dir / "run/s"), "NOTIFY_SOCKET": lab.dir / "notify"}
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(str(env["NOTIFY_SOCKET"]))
-        target = lab.start(CSRAID, "serve", site.yaml(), env=env)
+        target = lab.start(CSRAID, "serve", rig.yaml(), env=env)
         target.wait_log("csraid: ready; see `csraid status`")
         assert systemd.recv(99) == b"READY=1"
     assert "tank: online" in lab.csraid("status", env=env).stdout
-    for private in lab.dir / "run/s", lab.dir / "run", site.data / "a.img":
+    for private in lab.dir / "run/s", lab.dir / "run", rig.data / "a.img":
         assert private.stat().st_mode & 0o077 == 0
     target.stop()
     gone = lab.csraid("status", env=env, check=False)
@@ -67,9 +67,9 @@ def test_a_bare_command_finds_the_target_and_systemd_is_told(lab):
 
 
 def test_bad_input_changes_nothing(lab):
-    site = Site(lab)
-    with socket.create_server(("127.0.0.1", site.export.port)):
-        assert "the port is in use" in site.refusal()
+    rig = ServeRig(lab)
+    with socket.create_server(("127.0.0.1", rig.export.port)):
+        assert "the port is in use" in rig.refusal()
     for change, said in [
         ({"members": files("a", "b")}, "3 to 32 members"),
         ({"members": files("a", "b", "a")}, "listed twice"),
@@ -77,33 +77,33 @@ def test_bad_input_changes_nothing(lab):
         ({"stripe": "64K"}, "did you mean `strip`"),
         ({"members": [*files("a", "b"), {"pcie": "ffff:ff:1f.7"}]}, "no PCI device"),
     ]:
-        assert said in Site(lab, **change).refusal()
+        assert said in ServeRig(lab, **change).refusal()
 
-    site.data.mkdir()
+    rig.data.mkdir()
     lab.file("data/tiny.img", MIB)
     lab.run("mkfs.ext4", "-q", lab.file("data/used.img"))
-    (site.data / "link.img").symlink_to("used.img")
-    assert "same file" in Site(lab, members=files("a", "used", "link")).refusal()
+    (rig.data / "link.img").symlink_to("used.img")
+    assert "same file" in ServeRig(lab, members=files("a", "used", "link")).refusal()
 
     # The first array is in order, and is not made either.
     nobody = f"tcp://127.0.0.1:{lab.port()}/nqn.2026-12.io.csraid:nobody"
     bad = [*files("new", "tiny", "used"), {"file": "data/typo.img"}, {"nvmeof": nobody}]
-    site.top["arrays"].append({"name": "pool", "members": bad})
-    log = site.refusal()
+    rig.top["arrays"].append({"name": "pool", "members": bad})
+    log = rig.refusal()
     for said in "too small", "ext4", "give a `size`", "cannot reach":
         assert said in log
     bad.pop()
-    assert "ext4" in lab.csraid("check", site.yaml(), check=False).stderr
+    assert "ext4" in lab.csraid("check", rig.yaml(), check=False).stderr
 
 
 def test_members_are_locked_and_never_taken_for_another_array(lab):
-    site = Site(lab)
-    site.serve()
-    site.run("add", "tank", "data/late.img", "--size", "64M")
+    rig = ServeRig(lab)
+    rig.serve()
+    rig.run("add", "tank", "data/late.img", "--size", "64M")
     lab.file("data/raw.img")
-    site.target.aio(site.data / "raw.img")
+    rig.target.aio(rig.data / "raw.img")
     for name in "a", "late":
-        rival = Site(lab, level="single", members=files(name))
+        rival = ServeRig(lab, level="single", members=files(name))
         target = lab.serve(rival.yaml(), ready=None)
         assert target.wait() == 1 and "holds its lock" in target.log
 
@@ -111,62 +111,62 @@ def test_members_are_locked_and_never_taken_for_another_array(lab):
         return "in use" in lab.csraid("wipe", f"data/{name}.img", check=False).stderr
 
     assert locked("a") and locked("late")
-    site.target.wait_for(lambda: locked("raw"), "a lock on the file that rpc.py attached")
-    site.run("remove", "tank", "late.img")
+    rig.target.wait_for(lambda: locked("raw"), "a lock on the file that rpc.py attached")
+    rig.run("remove", "tank", "late.img")
     assert not locked("late")
-    site.target.stop()
-    log = Site(lab, name="pool", members=files("x", "y", "a")).refusal()
+    rig.target.stop()
+    log = ServeRig(lab, name="pool", members=files("x", "y", "a")).refusal()
     assert 'member of the array "tank"' in log
 
 
 def test_a_deleted_member_is_not_made_again_until_asked(lab):
-    site = Site(lab)
-    site.serve()
-    site.write(DATA)
-    site.target.stop()
-    (site.data / "b.img").unlink()
-    site.serve()
-    assert not (site.data / "b.img").exists() and site.holds(DATA)
-    assert "csraid add tank b.img --wait" in site.run("status", code=1)
-    assert "tank is online" in site.run("add", "tank", "b.img", "--wait")
-    site.target.stop()
+    rig = ServeRig(lab)
+    rig.serve()
+    rig.export.write(DATA)
+    rig.target.stop()
+    (rig.data / "b.img").unlink()
+    rig.serve()
+    assert not (rig.data / "b.img").exists() and rig.export.holds(DATA)
+    assert "csraid add tank b.img --wait" in rig.run("status", code=1)
+    assert "tank is online" in rig.run("add", "tank", "b.img", "--wait")
+    rig.target.stop()
 
     # This one comes back, and only the rebuilt member can have stood in for it.
-    (site.data / "a.img").rename(lab.dir / "away")
-    site.serve()
-    assert site.holds(DATA)
-    site.write(noise(9, 2), 400)
-    (lab.dir / "away").rename(site.data / "a.img")
-    site.target.wait_array("tank", "online")
-    assert "0 repaired, 0 past repair" in site.run("scrub", "tank", "--wait")
+    (rig.data / "a.img").rename(lab.dir / "away")
+    rig.serve()
+    assert rig.export.holds(DATA)
+    rig.export.write(noise(9, 2), 400)
+    (lab.dir / "away").rename(rig.data / "a.img")
+    rig.target.wait_array("tank", "online")
+    assert "0 repaired, 0 past repair" in rig.run("scrub", "tank", "--wait")
 
 
 def test_with_a_uuid_nothing_is_created(lab):
-    site = Site(lab)
-    site.array["uuid"] = site.serve().array("tank")["uuid"]
-    site.write(DATA)
-    site.target.stop()
-    site.data.rename(lab.dir / "unmounted")
-    site.serve()
-    assert not site.data.exists()
-    assert "a.img does not exist" in " ".join(site.run("status", code=2).split())
-    (lab.dir / "unmounted").rename(site.data)
-    site.target.wait_log("nvme connect")
-    assert site.holds(DATA)
+    rig = ServeRig(lab)
+    rig.array["uuid"] = rig.serve().array("tank")["uuid"]
+    rig.export.write(DATA)
+    rig.target.stop()
+    rig.data.rename(lab.dir / "unmounted")
+    rig.serve()
+    assert not rig.data.exists()
+    assert "a.img does not exist" in " ".join(rig.run("status", code=2).split())
+    (lab.dir / "unmounted").rename(rig.data)
+    rig.target.wait_log("nvme connect")
+    assert rig.export.holds(DATA)
 
 
 def test_a_spare_takes_over_and_stays_a_member(lab):
-    site = Site(lab, spares=files("s"))
-    site.serve()
-    site.write(DATA)
-    assert site.members()["s.img"] == "spare"
-    site.target.stop()
-    (site.data / "c.img").unlink()
+    rig = ServeRig(lab, spares=files("s"))
+    rig.serve()
+    rig.export.write(DATA)
+    assert rig.member_states()["s.img"] == "spare"
+    rig.target.stop()
+    (rig.data / "c.img").unlink()
     for _ in range(2):
-        site.serve().wait_array("tank", "online")
-        assert site.members()["s.img"] == "online" and site.holds(DATA)
-        site.target.stop()
-    assert not (site.data / "c.img").exists()
+        rig.serve().wait_array("tank", "online")
+        assert rig.member_states()["s.img"] == "online" and rig.export.holds(DATA)
+        rig.target.stop()
+    assert not (rig.data / "c.img").exists()
 
 
 def partition_table(sector, sectors):
@@ -182,46 +182,44 @@ def partition_table(sector, sectors):
     )
 
 
-def test_what_a_host_wrote_claims_nothing(lab):
-    site = Site(lab)
-    site.serve()
-    with site.export.connect() as host:
+def test_no_module_claims_the_array_for_what_a_host_wrote(lab):
+    rig = ServeRig(lab)
+    rig.serve()
+    with rig.export.connect() as host:
         table = partition_table(host.sector_size, host.blocks * BLOCK // host.sector_size)
-    for contents in table, (site.data / "a.img").read_bytes()[: 8 * BLOCK]:
-        site.write(contents)
-        site.target.stop()
-        site.serve()
-        assert site.holds(contents)
-        assert len(site.target.rpc("bdev_get_bdevs")) == 4
-    modules = {method.split("_")[1] for method in site.target.rpc("rpc_get_methods")}
+    for contents in table, (rig.data / "a.img").read_bytes()[: 8 * BLOCK]:
+        rig.export.write(contents)
+        rig.target.stop()
+        rig.serve()
+        assert rig.export.holds(contents)
+        assert len(rig.target.rpc("bdev_get_bdevs")) == 4
+    modules = {method.split("_")[1] for method in rig.target.rpc("rpc_get_methods")}
     assert "split" in modules and not modules & {"lvol", "raid"}
 
 
 def test_one_device_heals_itself_and_says_what_it_risks(lab):
-    site = Site(lab, one_device={"file": "data/one.img", "size": "200MiB", "columns": 3})
-    del site.array["members"]
-    site.serve()
-    site.write(DATA)
-    place = site.target.rpc("bdev_csraid_locate", name="tank", block=20)[0]
-    with open(site.data / "one.img", "r+b") as device:
-        device.seek(place["slot"] * 66 * MIB + place["offset"])
-        device.write(noise(1, 9))
-    assert "1 repaired" in site.run("scrub", "tank", "--wait")
-    assert site.holds(DATA) and "NOT the loss of its one drive" in site.run("status")
-    site.target.stop()
+    rig = ServeRig(lab, one_device={"file": "data/one.img", "size": "200MiB", "columns": 3})
+    del rig.array["members"]
+    rig.serve()
+    rig.export.write(DATA)
+    place = rig.target.locate("tank", 20)[0]
+    overwrite(rig.data / "one.img", place["slot"] * 66 * MIB + place["offset"], seed=9)
+    assert "1 repaired" in rig.run("scrub", "tank", "--wait")
+    assert rig.export.holds(DATA) and "NOT the loss of its one drive" in rig.run("status")
+    rig.target.stop()
     assert "start the array, complete" in lab.csraid("examine", "data/one.img").stdout
     lab.csraid("wipe", "--yes", "data/one.img")
-    assert "would create" in lab.csraid("check", site.yaml()).stdout
+    assert "would create" in lab.csraid("check", rig.yaml()).stdout
 
 
 def test_config_gives_stock_spdk_the_same_array(lab):
-    site = Site(lab)
-    site.serve()
-    site.write(DATA)
-    site.target.stop()
+    rig = ServeRig(lab)
+    rig.serve()
+    rig.export.write(DATA)
+    rig.target.stop()
     config = lab.dir / "spdk.json"
-    config.write_text(lab.csraid("config", site.yaml()).stdout)
-    site.target = lab.spdk_tgt(config=config)
-    assert site.holds(DATA) and "tank: online" in site.run("status")
-    site.run("replace", "tank", "data/b.img", "data/new.img", "--size", "64M", "--wait")
-    assert site.members() == dict.fromkeys(["a.img", "new.img", "c.img"], "online")
+    config.write_text(lab.csraid("config", rig.yaml()).stdout)
+    rig.target = lab.spdk_tgt(config=config)
+    assert rig.export.holds(DATA) and "tank: online" in rig.run("status")
+    rig.run("replace", "tank", "data/b.img", "data/new.img", "--size", "64M", "--wait")
+    assert rig.member_states() == dict.fromkeys(["a.img", "new.img", "c.img"], "online")

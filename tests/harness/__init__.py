@@ -1,42 +1,50 @@
-"""Drives real SPDK processes from outside. Tests start from the `lab` fixture, a `Lab`."""
+"""Drives real SPDK processes from outside.
 
-from .lab import Export, Lab, Target, start_up_config
-from .model import Load, Model, Violation, Workload
-from .nvme import BLOCK, MEDIA_ERROR, Command, Disconnected, Host, NvmeError
+Every test starts from the `lab` fixture: a `Lab`, which owns a temporary folder and the processes
+that run in it. Most then put an array in it, in one of three ways:
+
+- `rig.Rig`: stock spdk_tgt with fault-injecting members, a host, and a `Model` of the data.
+- `serve_rig.ServeRig`: `csraid serve` on a YAML file, for tests of the commands.
+- tests/module_kit.py: stock spdk_tgt and bare RPCs, for tests of the bdev module itself.
+"""
+
+from .data import digests, noise, overwrite, peek, poke
+from .lab import Lab, start_up_config
+from .model import Model, Violation
+from .nvme import BLOCK, MEDIA_ERROR, ZEROS, Disconnected, NvmeError
 from .paths import CSRAID, FAULT_MODULE, MODULE, REPO, tool
-from .process import Process
-from .rpc import Rpc, RpcError
-from .wait import PATIENCE, wait_for
+from .rpc import RpcError
+from .status import blocks_in, member_entry, member_states
+from .target import Export
 
-KIB, MIB, GIB, TIB = (1 << shift for shift in (10, 20, 30, 40))
+KIB, MIB, TIB = (1 << shift for shift in (10, 20, 40))
 
 __all__ = [
     "BLOCK",
     "CSRAID",
     "FAULT_MODULE",
-    "GIB",
     "KIB",
     "MEDIA_ERROR",
     "MIB",
     "MODULE",
-    "PATIENCE",
     "REPO",
     "TIB",
-    "Command",
+    "ZEROS",
     "Disconnected",
     "Export",
-    "Host",
     "Lab",
-    "Load",
     "Model",
     "NvmeError",
-    "Process",
-    "Rpc",
     "RpcError",
-    "Target",
     "Violation",
-    "Workload",
+    "blocks_in",
+    "digests",
+    "member_entry",
+    "member_states",
+    "noise",
+    "overwrite",
+    "peek",
+    "poke",
     "start_up_config",
     "tool",
-    "wait_for",
 ]

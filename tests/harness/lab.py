@@ -7,14 +7,12 @@ import shutil
 import socket
 import subprocess
 import tempfile
-from dataclasses import dataclass
 from pathlib import Path
 
-from .nvme import Host
 from .paths import CSRAID, MODULE, built, tool
 from .process import Process
-from .rpc import Rpc, RpcError
-from .wait import PATIENCE
+from .target import Target
+from .wait import TIMEOUT
 
 # Most of an SPDK process's start goes into filling pools that are sized for a whole server.
 _SMALL_POOLS = {
@@ -36,107 +34,9 @@ def start_up_config(*parts):
     return {"subsystems": [{"subsystem": name, "config": calls} for name, calls in merged.items()]}
 
 
-@dataclass
-class Export:
-    """An NVMe/TCP subsystem on loopback."""
-
-    port: int
-    nqn: str
-
-    def connect(self, **options):
-        return Host(self.port, self.nqn, **options)
-
-    @property
-    def address(self):
-        return {"trtype": "TCP", "adrfam": "IPv4", "traddr": "127.0.0.1", "trsvcid": str(self.port)}
-
-    @property
-    def transport_id(self):
-        """As `spdk_nvme_perf -r` takes it."""
-        fields = {**self.address, "subnqn": self.nqn}
-        return " ".join(f"{key}:{value}" for key, value in fields.items())
-
-    def attach(self, name="remote"):
-        """The call that makes its namespace the bdev `{name}n1` of another process."""
-        # SPDK's own half second is too short for a busy machine.
-        params = {"name": name, "subnqn": self.nqn, "fabrics_connect_timeout_us": 10_000_000}
-        return "bdev_nvme_attach_controller", {**params, **self.address}
-
-
-class Target(Process):
-    """A process with an RPC socket."""
-
-    def __init__(self, lab, socket_path, *process):
-        super().__init__(*process)
-        self.lab = lab
-        self.socket = socket_path
-        self.rpc = Rpc(socket_path)
-
-    def wait_ready(self):
-        def ready():
-            try:
-                return self.rpc("framework_wait_init")
-            except (FileNotFoundError, ConnectionError):
-                return False
-
-        self.wait_for(ready, "its RPC socket")
-        return self
-
-    def aio(self, path, name=None, block_size=512, **params):
-        """Makes a file a bdev, by default named as its stem, and returns the name."""
-        name = name or Path(path).stem
-        return self.rpc(
-            "bdev_aio_create", name=name, filename=path, block_size=block_size, **params
-        )
-
-    def export(self, bdev, port=None):
-        """Serves a bdev over NVMe/TCP, in a subsystem of its own."""
-        export = Export(port or self.lab.port(), f"nqn.2026-12.io.csraid:{bdev}")
-        if not self.rpc("nvmf_get_transports"):
-            self.rpc(
-                "nvmf_create_transport",
-                trtype="TCP",
-                max_io_size=1 << 20,
-                num_shared_buffers=128,
-                buf_cache_size=16,
-            )
-        self.rpc("nvmf_create_subsystem", nqn=export.nqn, allow_any_host=True)
-        self.rpc("nvmf_subsystem_add_ns", nqn=export.nqn, namespace={"bdev_name": bdev})
-        self.rpc("nvmf_subsystem_add_listener", nqn=export.nqn, listen_address=export.address)
-        return export
-
-    def unexport(self, export):
-        self.rpc("nvmf_delete_subsystem", nqn=export.nqn)
-
-    def array(self, name):
-        """The array's entry in `bdev_csraid_get_bdevs`, or None."""
-        arrays = self.rpc("bdev_csraid_get_bdevs")
-        return next((array for array in arrays if array["name"] == name), None)
-
-    def wait_array(self, name, state):
-        """Returns the array's status, once it is in this state or passes this test."""
-        accept = state if callable(state) else lambda status: status["state"] == state
-        seen = None
-
-        def reached():
-            nonlocal seen
-            seen = self.array(name)
-            return seen and accept(seen) and seen
-
-        try:
-            return self.wait_for(reached, f"{name} to become {state}")
-        except TimeoutError as error:
-            error.add_note(f"last status: {json.dumps(seen, indent=1)}")
-            raise
-
-    def has_bdev(self, name):
-        try:
-            return bool(self.rpc("bdev_get_bdevs", name=name))
-        except RpcError:
-            return False
-
-
 class Lab:
+    """A temporary folder, and the processes that run in it."""
+
     def __init__(self):
         # Not pytest's tmp_path: a Unix socket's path has 107 bytes at most.
         self.dir = Path(tempfile.mkdtemp(prefix="csraid-"))
@@ -147,14 +47,14 @@ class Lab:
 
     def close(self):
         died = [process for process in self.processes if process.reap()]
-        complaint = "\n".join(f"{process} died:\n{process.log[-4000:]}" for process in died)
-        for holder in self._ports:
-            holder.close()
+        crash_logs = "\n".join(f"{process} died:\n{process.log[-4000:]}" for process in died)
+        for reservation in self._ports:
+            reservation.close()
         if self.keep:
             print(f"kept {self.dir}")
         else:
             shutil.rmtree(self.dir)
-        assert not died, complaint
+        assert not died, crash_logs
 
     def __enter__(self):
         return self
@@ -177,11 +77,11 @@ class Lab:
         """A loopback port that is ours until the lab closes, also while nothing serves it."""
         # A socket that is bound but not listening keeps the kernel from handing the port out, yet
         # lets a server with SO_REUSEADDR have it.
-        holder = socket.socket()
-        self._ports.append(holder)
-        holder.bind(("127.0.0.1", 0))
-        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        return holder.getsockname()[1]
+        reservation = socket.socket()
+        self._ports.append(reservation)
+        reservation.bind(("127.0.0.1", 0))
+        reservation.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        return reservation.getsockname()[1]
 
     def file(self, name, size=64 << 20):
         """A new sparse file."""
@@ -195,8 +95,10 @@ class Lab:
         return [self.file(f"{stem}{n}.img", size) for n in range(count)]
 
     def _environment(self, env=None):
-        # DPDK makes a folder for each process, and never removes it.
-        return {"RUNTIME_DIRECTORY": self.dir, **(env or {})}
+        # DPDK makes a folder for each process, and never removes it. e2fsprogs is in sbin, which
+        # an ordinary user's PATH lacks.
+        path = os.environ["PATH"] + ":/usr/sbin:/sbin"
+        return {"RUNTIME_DIRECTORY": self.dir, "PATH": path, **(env or {})}
 
     def start(self, *argv, env=None, rpc_socket=None):
         """Starts any program in the background: a `Target` if it has a socket, else a `Process`."""
@@ -205,7 +107,7 @@ class Lab:
         self.processes.append(process)
         return process
 
-    def run(self, *argv, check=True, env=None, input="", timeout=PATIENCE):
+    def run(self, *argv, check=True, env=None, input="", timeout=TIMEOUT):
         """Runs any program to its end, and returns the `CompletedProcess`, with text."""
         done = subprocess.run(
             argv,
@@ -234,13 +136,19 @@ class Lab:
         # Reactors float over the CPUs, so there may be more of them than the machine has.
         cpus = ",".join(map(str, sorted(os.sched_getaffinity(0))))
         reactors = ",".join(f"{core}@({cpus})" for core in range(cores))
+        env = {"LD_PRELOAD": ":".join(str(built(module)) for module in preload)}
+        mask = f"--lcores={reactors}"
+        return self.start_spdk(name, config, *args, core_mask=mask, memory_mb=memory_mb, env=env)
+
+    def start_spdk(self, name, config_file, *args, core_mask, memory_mb, env):
+        """Starts an SPDK program with no huge pages, no PCI and no files outside the lab."""
         rpc_socket = self.path("rpc", ".sock")
         return self.start(
             tool(name),
             *("--no-huge", "-s", memory_mb, "--no-pci", "--disable-cpumask-locks"),
-            *("-m", f"--lcores={reactors}", "--limit-coredump", "--num-trace-entries", 0),
-            *("--msg-mempool-size", 32767, "-r", rpc_socket, "--json", config, *args),
-            env={"LD_PRELOAD": ":".join(str(built(module)) for module in preload)},
+            *("-m", core_mask, "--limit-coredump", "--num-trace-entries", 0),
+            *("--msg-mempool-size", 32767, "-r", rpc_socket, "--json", config_file, *args),
+            env=env,
             rpc_socket=rpc_socket,
         )
 
@@ -268,8 +176,8 @@ class Lab:
 
     def csraid(self, *args, target=None, **options):
         """Runs the csraid command, against `target` if given. Takes the options of `run`."""
-        aim = ("--socket", target.socket) if target else ()
-        return self.run(built(CSRAID), *map(str, args), *aim, **options)
+        where = ("--socket", target.socket) if target else ()
+        return self.run(built(CSRAID), *map(str, args), *where, **options)
 
     def rpc_py(self, target, *args, **options):
         return self.run(tool("rpc.py"), "-s", target.socket, *map(str, args), **options)
@@ -295,5 +203,5 @@ class Lab:
     def nvme_tool(self, name, export, *args, **options):
         """Runs spdk_nvme_perf or spdk_nvme_identify against an export."""
         memory = "-s" if name == "spdk_nvme_perf" else "-d"
-        aim = "--no-huge", memory, "512", "-r", export.transport_id
-        return self.run(tool(name), *aim, *map(str, args), **options)
+        where = "--no-huge", memory, "512", "-r", export.transport_id
+        return self.run(tool(name), *where, *map(str, args), **options)

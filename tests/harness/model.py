@@ -1,4 +1,4 @@
-"""What each block may hold, judged only from what a host sent and what it was told.
+"""A model of what each block may hold, built only from a host's commands and their completions.
 
 A version of a block stays possible until a write that was sent after it completed has succeeded.
 So overlapping writes may land in either order, and a failed or unanswered one may land or not.
@@ -6,13 +6,10 @@ So overlapping writes may land in either order, and a failed or unanswered one m
 
 import itertools
 import random
-import threading
 from dataclasses import dataclass
 
-from .nvme import BLOCK, MEDIA_ERROR, Disconnected
-from .wait import wait_for
+from .nvme import BLOCK, MEDIA_ERROR, ZEROS
 
-ZEROS = bytes(BLOCK)
 _SECTOR = 512
 
 
@@ -34,6 +31,8 @@ def _describe(value):
 
 
 class Model:
+    """`spans` are the ranges of blocks that it tracks."""
+
     def __init__(self, *spans):
         self.spans = []
         self._clock = itertools.count(1)
@@ -41,15 +40,15 @@ class Model:
         self._writes = {}
         self._reads = {}
         self.completed_writes = 0
-        self.follow(*spans)
+        self.track(*spans)
 
-    def follow(self, *spans):
-        """Takes on the blocks in these ranges, which are unwritten so far."""
+    def track(self, *spans):
+        """Starts to track the blocks in these ranges, which are unwritten so far."""
         self.spans += spans
         for block in itertools.chain(*spans):
-            self.settle(block, ZEROS)
+            self.expect(block, ZEROS)
 
-    def settle(self, block, value):
+    def expect(self, block, value):
         """From now on the block holds these bytes, or fails with this status."""
         self._versions[block] = [(value, _Write(0, 0, True))]
 
@@ -112,7 +111,7 @@ class Model:
     def write(self, host, block, data):
         host.write(block, data)
         for n in range(len(data) // BLOCK):
-            self.settle(block + n, data[n * BLOCK : (n + 1) * BLOCK])
+            self.expect(block + n, data[n * BLOCK : (n + 1) * BLOCK])
 
     def fill(self, host, seed=0):
         rng = random.Random(seed)
@@ -120,7 +119,7 @@ class Model:
             self.write(host, span.start, rng.randbytes(len(span) * BLOCK))
 
     def verify(self, host, may_tear=(), may_lose=()):
-        """Reads every block. What it finds must be possible, and must then stay.
+        """Reads every block. What it finds must be possible, and is expected from then on.
 
         A block in flight may also be a mix of its versions' sectors if it is in `may_tear`, and a
         media error if it is in `may_lose`. Returns how many were torn, and how many lost.
@@ -129,14 +128,14 @@ class Model:
         for span in self.spans:
             for block, found in zip(span, host.read_blocks(span.start, len(span)), strict=True):
                 values = self.possible(block)
-                excusable = found not in values and self.in_flight(block)
-                if excusable and found == MEDIA_ERROR and block in may_lose:
+                was_in_flight = found not in values and self.in_flight(block)
+                if was_in_flight and found == MEDIA_ERROR and block in may_lose:
                     lost += 1
-                elif excusable and block in may_tear and _is_mix(found, values):
+                elif was_in_flight and block in may_tear and _is_mix(found, values):
                     torn += 1
                 else:
                     self._require(block, found, values)
-                self.settle(block, found)
+                self.expect(block, found)
         return torn, lost
 
 
@@ -149,106 +148,3 @@ def _is_mix(found, values):
         )
         for at in range(0, BLOCK, _SECTOR)
     )
-
-
-class Workload:
-    """Seeded, overlapping reads, writes, write-zeroes and deallocates, checked against a model."""
-
-    def __init__(self, model, host, seed, depth=16, stripe_blocks=64):
-        self.model, self.host, self.depth = model, host, depth
-        self.stripe_blocks = stripe_blocks
-        self.rng = random.Random(seed)
-        self.completions = 0
-        # Commands that failed for no reason that the model knows.
-        self.failures = []
-
-    def _extent(self):
-        rng, stripe = self.rng, self.stripe_blocks
-        span = rng.choice(self.model.spans)
-        # Half of all commands crowd into a few stripes, where they share rows and blocks.
-        reach = rng.choice((len(span), min(len(span), 3 * stripe)))
-        block = span.start + rng.randrange(reach)
-        blocks = rng.choice((1, 1, 1, rng.randint(2, 8), rng.randint(2, 2 * stripe), stripe))
-        if blocks == stripe:
-            block = max(span.start, block - block % stripe)
-        return block, min(blocks, span.stop - block, self.host.max_blocks)
-
-    def _submit(self):
-        block, blocks = self._extent()
-        host = self.host
-        match self.rng.choices(("write", "read", "zeroes", "deallocate"), (14, 4, 1, 1))[0]:
-            case "write":
-                command = host.submit_write(block, self.rng.randbytes(blocks * BLOCK))
-            case "read":
-                command = host.submit_read(block, blocks)
-            case "zeroes":
-                command = host.submit_write_zeroes(block, blocks)
-            case _:
-                command = host.submit_deallocate(block, blocks)
-        self.model.sent(command)
-
-    def _reap(self):
-        command = self.host.reap()
-        if command.status and not self.model.explains(command):
-            self.failures.append(command)
-        self.model.answered(command)
-        self.completions += 1
-
-    def run(self, until):
-        """Keeps the queue full until `until()`, and returns with commands in flight."""
-        while not until():
-            while self.host.outstanding < self.depth:
-                self._submit()
-            self._reap()
-
-    def drain(self):
-        """Waits for every command, or for the connection's end. Returns whether it still stands."""
-        try:
-            while self.host.outstanding:
-                self._reap()
-        except Disconnected:
-            self.model.disconnected()
-            return False
-        return True
-
-
-class Load:
-    """A workload that runs in a thread for the length of a `with` block."""
-
-    def __init__(self, workload, may_fail=False):
-        self.workload = workload
-        self._may_fail = may_fail
-        self._ending = threading.Event()
-        self._error = None
-        self._thread = threading.Thread(target=self._run, daemon=True)
-
-    def _run(self):
-        try:
-            self.workload.run(self._ending.is_set)
-            if not self.workload.drain():
-                raise Disconnected("the target closed the connection")
-        except Exception as error:
-            self.workload.model.disconnected()
-            self._error = error
-
-    def advance(self, completions=50):
-        """Waits until this many more commands have completed."""
-        goal = self.workload.completions + completions
-        wait_for(lambda: self._error or self.workload.completions >= goal, "I/O to go on")
-        if self._error:
-            raise self._error
-
-    def __enter__(self):
-        self._thread.start()
-        self.advance()
-        return self
-
-    def __exit__(self, failure, *_):
-        self._ending.set()
-        if failure:
-            return
-        self._thread.join()
-        if self._error and not (self._may_fail and isinstance(self._error, Disconnected)):
-            raise self._error
-        if self.workload.failures and not self._may_fail:
-            raise Violation(f"I/O failed: {self.workload.failures[:3]}")

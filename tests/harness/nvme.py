@@ -10,9 +10,10 @@ import uuid
 from collections import deque
 from dataclasses import dataclass, field
 
-from .wait import PATIENCE
+from .wait import TIMEOUT
 
 BLOCK = 4096
+ZEROS = bytes(BLOCK)
 # A status is the status code type, times 256, plus the status code. This is Unrecovered Read Error.
 MEDIA_ERROR = 0x281
 HOST_NQN = "nqn.2026-12.io.csraid:test-host"
@@ -53,7 +54,7 @@ class _Queue:
     """One connection, which carries one queue pair."""
 
     def __init__(self, address):
-        self.link = socket.create_connection(address, PATIENCE)
+        self.link = socket.create_connection(address, TIMEOUT)
         self.link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.incoming = self.link.makefile("rb")
         self.outstanding = {}

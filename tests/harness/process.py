@@ -6,7 +6,7 @@ import shlex
 import signal
 import subprocess
 
-from .wait import PATIENCE, wait_for
+from .wait import TIMEOUT, wait_for
 
 
 class Process:
@@ -58,7 +58,7 @@ class Process:
         """Returns the match of a regular expression, once it is in the log."""
         return self.wait_for(lambda: re.search(pattern, self.log), f"{pattern!r} in the log")
 
-    def wait(self, timeout=PATIENCE):
+    def wait(self, timeout=TIMEOUT):
         """Returns the exit code."""
         self.end_expected = True
         return self._child.wait(timeout)
@@ -79,7 +79,7 @@ class Process:
         assert code == -signal.SIGKILL, f"{self} had already exited with {code}"
 
     def reap(self):
-        """Ends it if need be. Returns whether it had died unasked."""
+        """Ends it if need be. Returns whether it had crashed."""
         died = not self.end_expected and self._child.poll() not in (None, 0)
         self._child.kill()
         self.wait()

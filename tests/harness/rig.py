@@ -1,34 +1,15 @@
 """An array on files in stock spdk_tgt, with a host and a model of what it has written."""
 
 import itertools
-import os
-import random
 
-from .model import Load, Model, Workload
+from .model import Model
 from .nvme import BLOCK
 from .paths import FAULT_MODULE, MODULE
+from .status import blocks_in, member_entry
+from .workload import Load, Workload
 
 NAME = "tank"
 MEMBERS = {"raid5": 4, "raid6": 5, "raid1": 2, "single": 1}
-# e2fsprogs lives where an ordinary user's PATH does not reach.
-ADMIN = {"PATH": os.environ["PATH"] + ":/usr/sbin:/sbin"}
-
-
-def blocks_in(ranges):
-    """The blocks in a status's list of ranges."""
-    runs = (range(run["first_block"], run["first_block"] + run["blocks"]) for run in ranges)
-    return set(itertools.chain(*runs))
-
-
-def overwrite(path, offset, size, seed=0):
-    """Puts noise into a member's file, behind the back of any target."""
-    with open(path, "r+b") as file:
-        os.pwrite(file.fileno(), random.Random(seed).randbytes(size), offset)
-
-
-def peek(path, offset, size=BLOCK):
-    with open(path, "rb") as file:
-        return os.pread(file.fileno(), size, offset)
 
 
 class Rig:
@@ -82,6 +63,7 @@ class Rig:
         self.target.rpc("bdev_wait_for_examine")
 
     def plug_new(self, member, size=64 << 20):
+        """Creates a blank file, and plugs it in."""
         self.lab.file(self.file(member).name, size)
         self.plug(member)
 
@@ -90,7 +72,7 @@ class Rig:
         self.target.rpc(f"bdev_{self.driver}_delete", name=name)
 
     def create(self, size=64 << 20, span_blocks=512, **params):
-        """Boots and makes the array. The model follows its start, its middle and its end."""
+        """Boots and makes the array. The model tracks its start, its middle and its end."""
         self.boot()
         for member in self.members:
             if not self.file(member).exists():
@@ -104,10 +86,12 @@ class Rig:
         return self
 
     def filled(self, **params):
+        """`create`, and then writes every block that the model tracks."""
         self.create(**params).model.fill(self.host)
         return self
 
     def connect(self):
+        """Waits for the array's bdev, exports it, and connects `host`."""
         self.target.wait_for(lambda: self.target.has_bdev(NAME), "the array's bdev")
         self.export = self.target.export(NAME)
         self.host = self.export.connect()
@@ -127,21 +111,21 @@ class Rig:
         self.target.kill()
         self.disconnect()
 
-    def present(self, without=()):
-        """Boots and plugs the members in, but starts nothing."""
+    def boot_with_members(self, without=()):
+        """Boots and plugs the members in, but does not assemble the array."""
         self.boot()
         for member in self.members:
             if member not in without:
                 self.plug(member)
 
-    def let_assemble(self):
+    def enable_auto_assemble(self):
         """From now on arrays start unasked, with no wait for absent members."""
         self.target.rpc("bdev_csraid_set_options", auto_assemble=True, assemble_wait_ms=1)
 
     def start(self, without=()):
         """Boots, and has the array start: by itself if it has a majority, or else on request."""
-        self.present(without)
-        self.let_assemble()
+        self.boot_with_members(without)
+        self.enable_auto_assemble()
         if 2 * len(without) >= len(self.members):
             self.rpc("assemble")
         self.connect()
@@ -158,8 +142,7 @@ class Rig:
 
     def member(self, name, status=None):
         """A member's entry in the status, or None."""
-        entries = (status or self.status())["base_bdevs_list"]
-        return next((entry for entry in entries if entry["name"] == name), None)
+        return member_entry(status or self.status(), name)
 
     def wait_member(self, name, state):
         status = self.wait(lambda now: (self.member(name, now) or {}).get("state") == state)
@@ -167,7 +150,7 @@ class Rig:
 
     def locate(self, block):
         """The (member, byte offset) of a block, and then of its parity or copies."""
-        return [(at["base_bdev"], at["offset"]) for at in self.rpc("locate", block=block)]
+        return [(at["base_bdev"], at["offset"]) for at in self.target.locate(NAME, block)]
 
     def rot(self, block, copy=0):
         """Flips a bit of a block, or of its parity or a copy. Returns where, as `locate` does."""
@@ -175,7 +158,7 @@ class Rig:
         self.fault("corrupt", name=member, block=offset // BLOCK)
         return member, offset
 
-    def row_mates(self, block):
+    def others_in_row(self, block):
         """The other data blocks of a block's row, which must be in the first stripe."""
         strip, parity = self.status()["strip_size_kb"] // 4, self.locate(block)[1]
         near = range(block % strip, strip * len(self.members), strip)
@@ -198,7 +181,10 @@ class Rig:
         self.model.verify(self.host)
 
     def verify_after_crash(self, lost_member=False, listed=True):
-        """Allows the exceptions of `ordered` mode: if `listed`, only for blocks in the report."""
+        """`verify`, but in `ordered` mode a block in flight may be torn, or lost with a member.
+
+        If `listed`, the recovery report must name each such block.
+        """
         status = self.status()
         if status["journal"] == "full":
             return self.model.verify(self.host)

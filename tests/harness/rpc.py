@@ -3,7 +3,7 @@
 import json
 import socket
 
-from .wait import PATIENCE
+from .wait import TIMEOUT
 
 
 class RpcError(Exception):
@@ -28,7 +28,7 @@ class Rpc:
         if params:
             request["params"] = params
         with socket.socket(socket.AF_UNIX) as link:
-            link.settimeout(PATIENCE)
+            link.settimeout(TIMEOUT)
             link.connect(str(self.path))
             link.sendall(json.dumps(request, default=str).encode())
             with link.makefile("rb") as lines:

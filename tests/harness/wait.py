@@ -4,10 +4,10 @@ import os
 import time
 
 # Seconds after which anything is taken to have hung.
-PATIENCE = int(os.environ.get("CSRAID_PATIENCE", 120))
+TIMEOUT = int(os.environ.get("CSRAID_PATIENCE", 120))
 
 
-def wait_for(condition, what, timeout=PATIENCE):
+def wait_for(condition, what, timeout=TIMEOUT):
     """Calls `condition` until it returns something true, and returns that."""
     deadline = time.monotonic() + timeout
     pause = 0.002

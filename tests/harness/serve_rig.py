@@ -1,22 +1,19 @@
-"""A YAML file in a lab, and what the tests of the csraid command do around one."""
+"""An array under `csraid serve`: its YAML file, its target, and the commands run against it."""
 
 import hashlib
 import json
-import random
 
-from .lab import Export
-from .nvme import BLOCK
-
-
-def noise(blocks, seed=1):
-    return random.Random(seed).randbytes(blocks * BLOCK)
+from .data import overwrite, peek
+from .status import member_states
+from .target import Export
 
 
 def files(*stems, size="64MiB"):
+    """YAML entries for members that are files in `data`."""
     return [{"file": f"data/{stem}.img", "size": size} for stem in stems]
 
 
-class Site:
+class ServeRig:
     """One exported array, `tank`. Change `array` or `top`, and the next `serve` has the change."""
 
     def __init__(self, lab, **array):
@@ -29,7 +26,7 @@ class Site:
         self.target = None
 
     def yaml(self):
-        path = self.lab.dir / "site.yaml"
+        path = self.lab.dir / "array.yaml"
         path.write_text(json.dumps(self.top, indent=1, default=str))
         return path
 
@@ -46,13 +43,12 @@ class Site:
         return target.log
 
     def snapshot(self):
-        """Any write changes a file's time; the digest is for clocks that tick slowly."""
+        """A write changes a time; the digest is in case the clock is coarse."""
 
         def state(path):
             if not path.is_file():
                 return None
-            with open(path, "rb") as file:
-                return path.stat().st_mtime_ns, hashlib.sha1(file.read(1 << 20)).digest()
+            return path.stat().st_mtime_ns, hashlib.sha1(peek(path, 0, 1 << 20)).digest()
 
         return {path: state(path) for path in [*self.data.rglob("*"), self.data] if path.exists()}
 
@@ -62,20 +58,10 @@ class Site:
         assert done.returncode == code, done.stdout + done.stderr
         return done.stdout + done.stderr
 
-    def members(self):
-        return {m["name"]: m["state"] for m in self.target.array("tank")["base_bdevs_list"]}
-
-    def write(self, data, block=0):
-        with self.export.connect() as host:
-            host.write(block, data)
-
-    def holds(self, data, block=0):
-        with self.export.connect() as host:
-            return host.read(block, len(data) // BLOCK) == data
+    def member_states(self):
+        return member_states(self.target.array("tank"))
 
     def damage(self, block, places=slice(1)):
-        """Overwrites a host block on its member file, or also its parity."""
-        for place in self.target.rpc("bdev_csraid_locate", name="tank", block=block)[places]:
-            with open(self.data / place["base_bdev"], "r+b") as member:
-                member.seek(place["offset"])
-                member.write(noise(1, seed=place["slot"] + 1000))
+        """Overwrites a host block in its member's file. `slice(2)` overwrites its parity too."""
+        for place in self.target.locate("tank", block)[places]:
+            overwrite(self.data / place["base_bdev"], place["offset"], seed=place["slot"] + 1000)
