@@ -10,8 +10,8 @@ _WIDTH, _LEFT, _BARS, _LINE = 960, 470, 430, 22
 _MET, _MISSED, _PLAIN = "#2a7ab9", "#d9822b", "#9aa5b1"
 
 
-def _text(x: float, y: float, words: str, attributes: str = "") -> str:
-    return f'<text x="{x:.0f}" y="{y}" {attributes}>{escape(words.replace("`", ""))}</text>'
+def _text(x: float, y: float, text: str, attributes: str = "") -> str:
+    return f'<text x="{x:.0f}" y="{y}" {attributes}>{escape(text.replace("`", ""))}</text>'
 
 
 def _line(x1: float, y1: float, x2: float, y2: float, attributes: str) -> str:

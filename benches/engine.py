@@ -9,8 +9,8 @@ from typing import Any
 
 from tests.harness import MODULE, tool
 
+from .bdevperf import CSRAID, RANDOM_READ, RANDOM_WRITE, READ, WRITE, Members, open_bdevperf
 from .rows import MIB, BenchError, Goal, Result, Row, Settings, Suite, at_least, compared
-from .stand import CSRAID, RANDOM_READ, RANDOM_WRITE, READ, WRITE, Members, open_stand
 
 _NONE = Goal("≤", 0)
 
@@ -61,13 +61,13 @@ def _process_allocations(names: set[str], settings: Settings) -> Iterator[tuple[
         return int.from_bytes(file.read_bytes(), "little")
 
     calls, requests = 0, 0.0
-    with open_stand(Members(), settings, counter, {"CSRAID_MALLOC_COUNT": str(file)}) as stand:
-        stand.prepare(CSRAID.copying)
+    with open_bdevperf(Members(), settings, counter, {"CSRAID_MALLOC_COUNT": str(file)}) as perf:
+        perf.prepare(CSRAID.copying)
         if not count():
             raise BenchError(f"{counter} counts nothing")
         for work in (RANDOM_READ, RANDOM_WRITE, READ, WRITE):
             # bdevperf and RPCs allocate, so only the middle of a run counts, with no RPC in it.
-            with stand.running(work) as run:
+            with perf.running(work) as run:
                 time.sleep(0.1)
                 before, start = count(), time.monotonic()
                 time.sleep(0.5)
@@ -77,8 +77,8 @@ def _process_allocations(names: set[str], settings: Settings) -> Iterator[tuple[
 
 
 _KERNELS = [
-    Row(f"{kernel}-{place}", "kernels", f"{words}, {where}", peer, goal)
-    for kernel, words, peer, goal in [
+    Row(f"{kernel}-{place}", "kernels", f"{label}, {where}", peer, goal)
+    for kernel, label, peer, goal in [
         ("checksum", "checksum of 4 KiB blocks", "`crc32_iscsi`", at_least(0.9)),
         ("xor", "4+1 parity and checksums", "`xor_gen`, `crc32_iscsi`", None),
         ("pq", "4+2 parity and checksums", "`pq_gen`, `crc32_iscsi`", None),

@@ -4,9 +4,9 @@ import time
 from collections.abc import Iterator
 from functools import partial
 
+from .bdevperf import CSRAID, Bdevperf, Members, open_bdevperf
 from .engine import probe
 from .rows import GIB, TIB, BenchError, Goal, Result, Row, Settings, Suite
-from .stand import CSRAID, Members, Stand, open_stand
 
 _GOAL = Goal("<", 2)
 
@@ -16,38 +16,38 @@ def _members(tebibytes: int) -> Members:
     return Members("aio", size=tebibytes * (TIB // 4 + 4 * GIB), sparse=True)
 
 
-def _timed_start(stand: Stand) -> float:
+def _timed_start(perf: Bdevperf) -> float:
     start = time.monotonic()
-    stand.mount(CSRAID, keep=True)
+    perf.start_array(CSRAID, keep=True)
     return time.monotonic() - start
 
 
 def _create(names: set[str], settings: Settings) -> Iterator[tuple[str, Result]]:
     samples = []
-    with open_stand(_members(16), settings) as stand:
+    with open_bdevperf(_members(16), settings) as perf:
         for _ in range(settings.rounds):
-            samples.append(_timed_start(stand))
-            if stand.capacity() < 16 * TIB:
+            samples.append(_timed_start(perf))
+            if perf.capacity() < 16 * TIB:
                 raise BenchError("the array is smaller than 16 TiB")
-            stand.unmount()
-            for name in stand.names:
-                stand.blank(name)
+            perf.stop_array()
+            for name in perf.names:
+                perf.replace_with_blank(name)
     yield "create-16tib", Result(samples)
 
 
 def _recover(tebibytes: int, names: set[str], settings: Settings) -> Iterator[tuple[str, Result]]:
-    with open_stand(_members(tebibytes), settings) as stand:
-        crash = probe("crash", *(stand.folder / name for name in stand.names))
-        samples = [_timed_start(stand)]
-        if not stand.status()["last_recovery"]["replayed_transactions"]:
+    with open_bdevperf(_members(tebibytes), settings) as perf:
+        crash = probe("crash", *(perf.folder / name for name in perf.names))
+        samples = [_timed_start(perf)]
+        if not perf.status()["last_recovery"]["replayed_transactions"]:
             raise BenchError("the start replayed nothing")
     detail = f"journal {crash['journal_share']:.0%} full, {crash['pages']:,} checksum blocks"
     yield names.pop(), Result(samples, detail)
 
 
 def _recovery(tebibytes: int) -> Suite:
-    words = f"recovery from a full journal, {tebibytes} TiB"
-    row = Row(f"recover-{tebibytes}tib", "large", words, goal=_GOAL, unit="s")
+    label = f"recovery from a full journal, {tebibytes} TiB"
+    row = Row(f"recover-{tebibytes}tib", "large", label, goal=_GOAL, unit="s")
     return Suite([row], partial(_recover, tebibytes))
 
 

@@ -8,64 +8,64 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from .rows import GIB, KIB, MIB, BenchError, Goal, Result, Row, Settings, Suite, at_least, compared
-from .stand import (
+from .bdevperf import (
     ARRAY,
     CSRAID,
     RAID5F,
     RANDOM_READ,
     RANDOM_WRITE,
     WRITE,
+    Bdevperf,
     Members,
-    Stand,
     Work,
-    open_stand,
+    open_bdevperf,
 )
+from .rows import GIB, KIB, MIB, BenchError, Goal, Result, Row, Settings, Suite, at_least, compared
 
 # Large enough that a tenth of a rebuild still takes many times as long as an RPC.
 _MEMBERS = Members(size=GIB)
 _HOST_WORK = {"rebuild-host-read": RANDOM_READ, "rebuild-host-write": RANDOM_WRITE}
 
 
-def _lose_member(stand: Stand) -> None:
-    stand.remove_member(stand.names[0])
-    stand.blank(stand.names[0])
+def _lose_member(perf: Bdevperf) -> None:
+    perf.remove_member(perf.names[0])
+    perf.replace_with_blank(perf.names[0])
 
 
-def _add_member(stand: Stand) -> Callable[[], bool]:
+def _add_member(perf: Bdevperf) -> Callable[[], bool]:
     """Returns once the rebuild has begun, with a test for its end."""
-    name = stand.names[0]
-    if stand.array and stand.array.module == "csraid":
-        stand.rpc("bdev_csraid_add_base_bdev", name=ARRAY, base_bdev=name)
-        return lambda: bool(stand.status()["state"] == "online")
-    stand.rpc("bdev_raid_add_base_bdev", raid_bdev=ARRAY, base_bdev=name)
-    stand.process.wait_for(lambda: stand.counters(name).written, "the rebuild's start")
-    return lambda: "process" not in stand.rpc("bdev_raid_get_bdevs", category="online")[0]
+    name = perf.names[0]
+    if perf.array and perf.array.module == "csraid":
+        perf.rpc("bdev_csraid_add_base_bdev", name=ARRAY, base_bdev=name)
+        return lambda: bool(perf.status()["state"] == "online")
+    perf.rpc("bdev_raid_add_base_bdev", raid_bdev=ARRAY, base_bdev=name)
+    perf.process.wait_for(lambda: perf.counters(name).written, "the rebuild's start")
+    return lambda: "process" not in perf.rpc("bdev_raid_get_bdevs", category="online")[0]
 
 
-def _idle_rebuild(stand: Stand, used_bytes: int) -> float:
+def _idle_rebuild(perf: Bdevperf, used_bytes: int) -> float:
     """Seconds that it takes, from the request on."""
-    _lose_member(stand)
+    _lose_member(perf)
     start = time.monotonic()
-    done = _add_member(stand)
+    done = _add_member(perf)
     while not done():
         if time.monotonic() > start + 120:
             raise BenchError("the rebuild does not end")
     seconds = time.monotonic() - start
-    if stand.counters(stand.names[0]).written < used_bytes // (_MEMBERS.count - 1):
+    if perf.counters(perf.names[0]).written < used_bytes // (_MEMBERS.count - 1):
         raise BenchError("the rebuild ended without having written the member's share")
-    stand.array = stand.array and replace(stand.array, degraded=False)
+    perf.array = perf.array and replace(perf.array, degraded=False)
     return seconds
 
 
-def _fill_a_tenth(stand: Stand) -> int:
+def _fill_a_tenth(perf: Bdevperf) -> int:
     """Returns the bytes written. bdevperf can only be given a time, so SPDK limits its rate."""
-    stand.mount(CSRAID)
-    tenth = stand.capacity() / 10
+    perf.start_array(CSRAID)
+    tenth = perf.capacity() / 10
     limit = math.ceil(tenth / MIB)
-    while (used := stand.status()["used_blocks"] * 4 * KIB) < tenth:
-        stand.rpc("bdev_set_qos_limit", name=ARRAY, w_mbytes_per_sec=limit)
-        stand.run(WRITE)
+    while (used := perf.status()["used_blocks"] * 4 * KIB) < tenth:
+        perf.rpc("bdev_set_qos_limit", name=ARRAY, w_mbytes_per_sec=limit)
+        perf.run(WRITE)
         limit += limit // 20
     return int(used)
 
@@ -74,20 +74,20 @@ def _has_moved(status: Any) -> bool:
     return bool(status["state"] == "online" or (status["rebuild"] and status["rebuild"]["done"]))
 
 
-def _host_rates(stand: Stand, work: Work) -> tuple[float, float, float]:
+def _host_rates(perf: Bdevperf, work: Work) -> tuple[float, float, float]:
     """Bytes a second: the host's while degraded and while rebuilding, and the rebuild's."""
-    stand.prepare(CSRAID)
-    _lose_member(stand)
-    with stand.running(work, seconds=2) as run:
-        start = stand.counters()
+    perf.prepare(CSRAID)
+    _lose_member(perf)
+    with perf.running(work, seconds=2) as run:
+        start = perf.counters()
         time.sleep(0.7)
-        degraded = stand.counters().rate_since(start)
-        done = _add_member(stand)
-        before = after = stand.process.wait_array(ARRAY, _has_moved)["rebuild"]
-        first = last = stand.counters()
+        degraded = perf.counters().rate_since(start)
+        done = _add_member(perf)
+        before = after = perf.process.wait_array(ARRAY, _has_moved)["rebuild"]
+        first = last = perf.counters()
         while last.seconds < start.seconds + 1.7:
             time.sleep(0.05)
-            now, progress = stand.counters(), stand.status()["rebuild"]
+            now, progress = perf.counters(), perf.status()["rebuild"]
             if run.done() or not progress:
                 break
             last, after = now, progress
@@ -96,8 +96,8 @@ def _host_rates(stand: Stand, work: Work) -> tuple[float, float, float]:
             f"the rebuild went from {before} to {after} in the "
             f"{last.seconds - first.seconds:.2f} s shared with the host; is the machine busy?"
         )
-    stand.process.wait_for(done, "the rebuild's end")
-    stand.array = CSRAID
+    perf.process.wait_for(done, "the rebuild's end")
+    perf.array = CSRAID
     rebuilt = (after["done"] - before["done"]) / after["total"] * _MEMBERS.size
     return degraded, last.rate_since(first), rebuilt / (last.seconds - first.seconds)
 
@@ -105,18 +105,18 @@ def _host_rates(stand: Stand, work: Work) -> tuple[float, float, float]:
 def _measure(names: set[str], settings: Settings) -> Iterator[tuple[str, Result]]:
     seen: dict[str, list[float]] = defaultdict(list)
     hosts: dict[str, list[tuple[float, float, float]]] = defaultdict(list)
-    with open_stand(_MEMBERS, settings) as stand:
+    with open_bdevperf(_MEMBERS, settings) as perf:
         for _ in range(settings.rounds):
             for array in (RAID5F, CSRAID) if names - set(_HOST_WORK) else ():
-                stand.prepare(array)
-                capacity = stand.capacity()
-                seconds = _idle_rebuild(stand, capacity)
+                perf.prepare(array)
+                capacity = perf.capacity()
+                seconds = _idle_rebuild(perf, capacity)
                 seen[f"{array.module} seconds"].append(seconds)
                 seen[f"{array.module} rate"].append(capacity / (_MEMBERS.count - 1) / seconds)
             for name in sorted(names & set(_HOST_WORK)):
-                hosts[name].append(_host_rates(stand, _HOST_WORK[name]))
+                hosts[name].append(_host_rates(perf, _HOST_WORK[name]))
             if "rebuild-tenth" in names:
-                seen["tenth"].append(_idle_rebuild(stand, _fill_a_tenth(stand)))
+                seen["tenth"].append(_idle_rebuild(perf, _fill_a_tenth(perf)))
     if "rebuild-full" in names:
         yield "rebuild-full", compared(seen["csraid rate"], seen["raid rate"], GIB, "GiB/s")
     if "rebuild-tenth" in names:

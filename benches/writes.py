@@ -3,61 +3,61 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from .rows import GIB, BenchError, Goal, Result, Row, Settings, Suite, compared
-from .stand import (
+from .bdevperf import (
     CSRAID,
     DELAY_US,
     RAID0,
     RANDOM_READ,
     RANDOM_WRITE,
     WRITE,
+    Bdevperf,
     Members,
-    Stand,
     Work,
-    open_stand,
+    open_bdevperf,
 )
+from .rows import GIB, BenchError, Goal, Result, Row, Settings, Suite, compared
 
 _SCATTERED = replace(RANDOM_WRITE, depth=32)
 
 
-def _bytes_per_byte(stand: Stand, work: Work, new: bool) -> Result:
+def _bytes_per_byte(perf: Bdevperf, work: Work, new: bool) -> Result:
     if new:
-        stand.mount(CSRAID)
+        perf.start_array(CSRAID)
     else:
-        stand.prepare(CSRAID)
-        # The fill's checkpoint is not this row's to pay for.
-        stand.mount(CSRAID, keep=True)
-    before = stand.counters(*stand.names)
-    stand.run(work, seconds=2)
-    host = stand.counters().written
-    if new and host > stand.capacity():
+        perf.prepare(CSRAID)
+        # Restart it, so that the checkpoint that follows the fill is not counted.
+        perf.start_array(CSRAID, keep=True)
+    before = perf.counters(*perf.names)
+    perf.run(work, seconds=2)
+    host = perf.counters().written
+    if new and host > perf.capacity():
         raise BenchError("the writes wrapped round, so not all of them were first writes")
-    stand.unmount()
-    return Result([(stand.counters(*stand.names).written - before.written) / host])
+    perf.stop_array()
+    return Result([(perf.counters(*perf.names).written - before.written) / host])
 
 
 def _bytes_suite(members: Members, cases: list[tuple[str, str, Work, float]]) -> Suite:
     def measure(names: set[str], settings: Settings) -> Iterator[tuple[str, Result]]:
-        with open_stand(members, settings) as stand:
+        with open_bdevperf(members, settings) as perf:
             for name, _, work, _ in cases:
                 if name in names:
-                    yield name, _bytes_per_byte(stand, work, new=members.sparse)
+                    yield name, _bytes_per_byte(perf, work, new=members.sparse)
 
-    rows = [Row(name, "bytes", words, goal=Goal("≤", most)) for name, words, _, most in cases]
+    rows = [Row(name, "bytes", label, goal=Goal("≤", most)) for name, label, _, most in cases]
     return Suite(rows, measure)
 
 
 def _latency(names: set[str], settings: Settings) -> Iterator[tuple[str, Result]]:
     read, write = (replace(work, depth=1) for work in (RANDOM_READ, RANDOM_WRITE))
     ours, copying, allowed = [], [], []
-    with open_stand(Members("delay"), settings) as stand:
+    with open_bdevperf(Members("delay"), settings) as perf:
         for _ in range(settings.rounds):
-            stand.prepare(CSRAID)
-            ours.append(1 / stand.run(write))
-            stand.prepare(CSRAID.copying)
-            copying.append(1 / stand.run(write))
-            stand.prepare(RAID0)
-            allowed.append(1 / stand.run(read) + 3 / stand.run(write))
+            perf.prepare(CSRAID)
+            ours.append(1 / perf.run(write))
+            perf.prepare(CSRAID.copying)
+            copying.append(1 / perf.run(write))
+            perf.prepare(RAID0)
+            allowed.append(1 / perf.run(read) + 3 / perf.run(write))
     result = compared(ours, allowed, 1e-6, "µs")
     result.default = compared(copying, allowed, 1e-6, "µs").samples
     yield "latency", result

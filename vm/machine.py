@@ -20,8 +20,8 @@ from typing import Any, TypeVar
 
 HERE = Path(__file__).resolve().parent
 SPEC = json.loads((HERE / "machine.json").read_text())
-# Emulation on a busy machine is slow, so this only has to tell a hang from that.
-PATIENCE_S = 900
+# Emulation on a busy machine is slow, so only a wait this long counts as a hang.
+TIMEOUT_S = 900
 FLUSH_EVENT = "pci_nvme_flush_ns"
 
 KERNEL_ARGUMENTS = " ".join(
@@ -32,7 +32,7 @@ KERNEL_ARGUMENTS = " ".join(
         # ACPI works out each drive's interrupt in a loop that takes seconds to emulate.
         "acpi=noirq",
         "rdinit=/lib/systemd/systemd systemd.unit=agent.service systemd.show_status=error",
-        f"systemd.default_timeout_start_sec={PATIENCE_S} udev.event_timeout={PATIENCE_S}",
+        f"systemd.default_timeout_start_sec={TIMEOUT_S} udev.event_timeout={TIMEOUT_S}",
         "systemd.journald.forward_to_console=1",
         SPEC["kernel_arguments"],
     ]
@@ -63,7 +63,7 @@ class Channel:
 
     def __init__(self, path: Path) -> None:
         self.socket = socket.socket(socket.AF_UNIX)
-        self.socket.settimeout(PATIENCE_S)
+        self.socket.settimeout(TIMEOUT_S)
         self.socket.connect(str(path))
         self.lines = self.socket.makefile()
 
@@ -212,13 +212,13 @@ class Machine:
             self._cut_drive(slot)
 
     def wait_for(self, condition: Callable[[], T | None], what: str) -> T:
-        deadline = time.monotonic() + PATIENCE_S
+        deadline = time.monotonic() + TIMEOUT_S
         pause = 0.05
         while not (result := condition()):
             if self.qemu and self.qemu.poll() is not None:
                 raise Failure(f"QEMU ended while waiting for {what}")
             if time.monotonic() > deadline:
-                raise Failure(f"waited {PATIENCE_S} s for {what}")
+                raise Failure(f"waited {TIMEOUT_S} s for {what}")
             time.sleep(pause)
             pause = min(pause * 1.5, 1)
         return result

@@ -29,9 +29,9 @@ FIO = (
 )
 
 
-def check(holds: object, complaint: str) -> None:
+def check(holds: object, message: str) -> None:
     if not holds:
-        raise Failure(complaint)
+        raise Failure(message)
 
 
 def address(slot: str) -> str:
@@ -48,7 +48,10 @@ class Scenario:
     def __init__(self, machine: Machine, short: bool) -> None:
         self.vm = machine
         self.short = short
-        self.kept = fio("kept", f"--rw=randwrite --bsrange=4k-128k --size={8 if short else 64}M")
+        # The fio job whose files are written once, and verified after every later step.
+        self.kept_job = fio(
+            "kept", f"--rw=randwrite --bsrange=4k-128k --size={8 if short else 64}M"
+        )
         self.loads = 0
 
     def status(self) -> Any:
@@ -73,7 +76,7 @@ class Scenario:
 
     def verify(self) -> str:
         self.vm.run("echo 3 >/proc/sys/vm/drop_caches")
-        self.vm.run(f"{self.kept} --verify_only")
+        self.vm.run(f"{self.kept_job} --verify_only")
         ledger = self.vm.ledger()
         self.vm.run("sha256sum --check --strict --quiet", stdin="\n".join(ledger))
         return f"{len(ledger)} synced files intact"
@@ -94,10 +97,10 @@ class Scenario:
             until [ -e /run/stop ]; do {churn} >/dev/null; done
             for job in "${{jobs[@]}}"; do wait "$job"; done"""
         )
-        self.see_progress(job)
+        self.wait_for_progress(job)
         return job
 
-    def see_progress(self, load: int) -> None:
+    def wait_for_progress(self, load: int) -> None:
         """Waits until both file systems have synced some more files."""
         before = len(self.vm.ledger())
 
@@ -113,7 +116,7 @@ class Scenario:
     def under_load(self) -> Iterator[int]:
         load = self.start_load()
         yield load
-        self.see_progress(load)
+        self.wait_for_progress(load)
         self.vm.run("touch /run/stop")
         self.vm.finish(load, "the load")
 
@@ -121,7 +124,7 @@ class Scenario:
         self.vm.unplug(slot)
         self.vm.wait_for(lambda: self.status()["state"] != "online", "csraid to miss the drive")
         self.expect("degraded")
-        self.see_progress(load)
+        self.wait_for_progress(load)
 
     def recover(self, without: str | None = None) -> str:
         self.vm.cut_power()
@@ -145,8 +148,8 @@ class Scenario:
         )
         remedies = [line.replace("sudo ", "") for line in refusal.splitlines() if "sudo " in line]
         self.vm.run("\n".join(remedies))
-        verdict = self.vm.run("csraid check /opt/guest/csraid.yaml")
-        check("sudo" not in verdict, f"after those commands, it still says: {verdict}")
+        report = self.vm.run("csraid check /opt/guest/csraid.yaml")
+        check("sudo" not in report, f"after those commands, it still says: {report}")
         return f"{len(remedies)} commands reserve huge pages and bind the drives"
 
     def start(self) -> str:
@@ -194,7 +197,7 @@ class Scenario:
 
     def random_writes(self) -> str:
         """Verify random writes with fio"""
-        self.vm.run(self.kept)
+        self.vm.run(self.kept_job)
         for member in self.expect("online")["base_bdevs_list"]:
             errors = [member[f"{kind}_errors"] for kind in ("checksum", "read", "write")]
             check(not any(errors), f"errors on a healthy drive: {member}")

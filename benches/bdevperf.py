@@ -1,4 +1,4 @@
-"""A running bdevperf with a set of members, on which arrays take turns.
+"""A running bdevperf with a set of members, on which one array runs at a time.
 
 bdevperf is told its bdev once, at start, so every array is called `ARRAY`. It runs for whole
 seconds only; shorter spans are measured from the bdev layer's own counters while it runs.
@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from tests.harness import BLOCK, MODULE, Lab, start_up_config, tool
+from tests.harness import BLOCK, MODULE, Lab, start_up_config
 
 from .rows import GIB, KIB, MIB, BenchError, Settings
 
@@ -55,6 +55,7 @@ class Array:
 
     @property
     def copying(self) -> "Array":
+        """The same array with the default, which copies the host's buffer on each write."""
         return replace(self, stable_buffers=False)
 
 
@@ -95,7 +96,7 @@ class Counters:
         return moved / (self.seconds - before.seconds)
 
 
-class Stand:
+class Bdevperf:
     def __init__(self, lab: Any, members: Members, folder: Path) -> None:
         self.lab, self.members, self.folder = lab, members, folder
         self.names = [f"m{index}" for index in range(members.count)]
@@ -111,26 +112,26 @@ class Stand:
         if members.cores > len(CPUS):
             raise BenchError(f"this needs {members.cores} CPUs, and there are {len(CPUS)}")
         memory = GIB + (0 if members.kind == "aio" else members.count * (members.size + 4 * MIB))
-        socket, config = self.lab.path("rpc", ".sock"), self.lab.path("bdevperf", ".json")
+        config = self.lab.path("bdevperf", ".json")
         config.write_text(json.dumps(start_up_config(_POOLS)))
-        self.process = self.lab.start(
-            tool("bdevperf"),
-            *("--no-huge", "-s", memory // MIB, "--no-pci", "--disable-cpumask-locks"),
-            *("-m", str(CPUS[: members.cores]).replace(" ", ""), "-r", socket),
-            *("--num-trace-entries", 0, "--msg-mempool-size", 32767, "--limit-coredump"),
-            *("--json", config, "-z", "-C", "-T", ARRAY),
+        self.process = self.lab.start_spdk(
+            "bdevperf",
+            config,
+            *("-z", "-C", "-T", ARRAY),
+            core_mask=str(CPUS[: members.cores]).replace(" ", ""),
+            memory_mb=memory // MIB,
             env={"LD_PRELOAD": f"{preload or ''} {MODULE}".strip(), **(env or {})},
-            rpc_socket=socket,
         ).wait_ready()
         self.rpc = self.process.rpc
         self.rpc("bdev_csraid_set_options", auto_assemble=False)
         for name in self.names:
             self._make_member(name)
 
-    def warm(self) -> None:
-        self.mount(replace(RAID0, width=self.members.count))
+    def touch_members(self) -> None:
+        """Writes every block once, so that no timing pays for a page fault or an allocation."""
+        self.start_array(replace(RAID0, width=self.members.count))
         self.fill()
-        self.unmount()
+        self.stop_array()
         self._fill_seconds = 1
 
     def _make_member(self, name: str) -> None:
@@ -147,8 +148,8 @@ class Stand:
             latencies = dict.fromkeys(delays, DELAY_US)
             self.rpc("bdev_delay_create", base_bdev_name=base, name=name, **latencies)
 
-    def blank(self, name: str) -> None:
-        """Swaps a member for a new one. A malloc member gets the memory that was left warm."""
+    def replace_with_blank(self, name: str) -> None:
+        """Swaps a member for a new one. A malloc member gets the memory that was touched before."""
         self.rpc(f"bdev_{self.members.kind}_delete", name=name)
         (self.folder / name).unlink(missing_ok=True)
         self._make_member(name)
@@ -167,25 +168,25 @@ class Stand:
         )
         self.rpc("bdev_csraid_create", **shape, **strip, force=force)
 
-    def forget_arrays(self) -> None:
+    def erase_arrays(self) -> None:
         """Formats all members under another name: `force` never formats the array that it names."""
-        self.unmount()
+        self.stop_array()
         self.filled = None
         name = self.lab.path("other", "").name
         self._create(replace(CSRAID, width=self.members.count), name, force=True)
         self.rpc("bdev_csraid_delete", name=name)
 
-    def mount(self, array: Array, keep: bool = False) -> None:
+    def start_array(self, array: Array, keep: bool = False) -> None:
         """Makes `array` the running one: with `keep` from what the members hold, else empty."""
-        self.unmount()
+        self.stop_array()
         if not keep:
             self.filled = None
             if array.module == "csraid":
-                self.forget_arrays()
+                self.erase_arrays()
         self._create(array, force=not keep)
         self.array = replace(array, degraded=False)
 
-    def unmount(self) -> None:
+    def stop_array(self) -> None:
         if self._export:
             self.process.unexport(self._export)
             self._export = None
@@ -199,7 +200,7 @@ class Stand:
         if full and self.array == array:
             return
         if not full or self.array != replace(array, degraded=False):
-            self.mount(array, keep=full)
+            self.start_array(array, keep=full)
         # SPDK's levels do the same I/O whatever has been written.
         if array.module == "csraid" and not full:
             self.fill()
@@ -223,7 +224,7 @@ class Stand:
         return int(self.rpc("bdev_get_bdevs", name=ARRAY)[0]["num_blocks"] * BLOCK)
 
     def fill(self) -> None:
-        """Writes the whole array. Every run starts at its beginning, so a short one is wasted."""
+        """Writes the whole array. Each run starts at block 0, so one run must cover it all."""
         assert self.array
         capacity, work = self.capacity(), WRITE
         if self.array.level in ("raid5", "raid5f"):
@@ -278,7 +279,7 @@ class Stand:
 
     def first_pass(self, array: Array, work: Work) -> float:
         """I/Os a second on a new array, until the writes wrap round to its beginning."""
-        self.mount(array)
+        self.start_array(array)
         capacity = self.capacity()
         with self.running(work) as run:
             first = last = self.counters()
@@ -313,17 +314,17 @@ def _remove(folder: Path) -> None:
 
 
 @contextmanager
-def open_stand(
+def open_bdevperf(
     members: Members,
     settings: Settings,
     preload: Path | None = None,
     env: dict[str, str] | None = None,
-) -> Iterator[Stand]:
+) -> Iterator[Bdevperf]:
     with ExitStack() as stack:
         folder = Path(tempfile.mkdtemp(prefix="members-", dir=settings.folder))
         stack.callback(_remove, folder)
-        stand = Stand(stack.enter_context(Lab()), members, folder)
-        stand.start(preload, env)
+        perf = Bdevperf(stack.enter_context(Lab()), members, folder)
+        perf.start(preload, env)
         if not members.sparse:
-            stand.warm()
-        yield stand
+            perf.touch_members()
+        yield perf

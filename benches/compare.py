@@ -1,0 +1,93 @@
+"""Ratios to a peer: in each round both sides are measured, and the order flips between rounds."""
+
+import signal
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+
+from .bdevperf import Array, Bdevperf, Members, Work, open_bdevperf
+from .rows import GIB, KIB, Result, Row, Settings, Suite, compared, ratios
+
+
+@dataclass(frozen=True)
+class Side:
+    """What one side runs. `how` is direct, tcp, or first: the first pass over a new array."""
+
+    array: Array
+    work: Work
+    how: str = "direct"
+    cores: int = 1
+
+    def measure(self, perf: Bdevperf) -> float:
+        if self.how == "first":
+            return perf.first_pass(self.array, self.work)
+        perf.prepare(self.array)
+        return perf.run_over_tcp(self.work) if self.how == "tcp" else perf.run(self.work)
+
+    @property
+    def copying(self) -> "Side":
+        """The same without `stable_buffers`, where that makes a difference."""
+        matters = self.array.module == "csraid" and "write" in self.work.pattern
+        return replace(self, array=self.array.copying) if matters else self
+
+
+@dataclass(frozen=True)
+class Comparison:
+    row: Row
+    ours: Side
+    theirs: Side
+
+    def result(self, rates: dict[Side, list[float]]) -> Result:
+        size = self.ours.work.size
+        scale, unit = (1000.0, "kIOPS") if size <= 4 * KIB else (GIB / size, "GiB/s")
+        result = compared(rates[self.ours], rates[self.theirs], scale, unit)
+        if self.ours.copying != self.ours:
+            result.default = ratios(rates[self.ours.copying], rates[self.theirs.copying])
+        return result
+
+
+def _schedule(sides: list[Side], flipped: bool) -> list[Side]:
+    """Keeps the sides that share an array together, so that it is filled once a round."""
+    arrays = list(dict.fromkeys((side.cores, side.array.on_disk) for side in sides))
+
+    def place(side: Side) -> tuple[int, bool, bool, bool, bool]:
+        array = side.array
+        rank = arrays.index((side.cores, array.on_disk)) * (-1 if flipped else 1)
+        # The first of them fills the array, which is quickest without flushes.
+        options = not array.power_loss_protected, array.stable_buffers
+        return rank, array.degraded, *options, side.how != "first"
+
+    return sorted(sides, key=place)
+
+
+def _measure(
+    members: Members, comparisons: list[Comparison], names: set[str], settings: Settings
+) -> Iterator[tuple[str, Result]]:
+    comparisons = [comparison for comparison in comparisons if comparison.row.name in names]
+    listed = [side for comparison in comparisons for side in (comparison.ours, comparison.theirs)]
+    sides = list(dict.fromkeys(listed + [side.copying for side in listed]))
+    rates: dict[Side, list[float]] = defaultdict(list)
+    with ExitStack() as stack:
+        # A process has a fixed number of cores. Its reactors spin, so it is paused when unused.
+        processes: dict[int, Bdevperf] = {}
+        for cores in sorted({side.cores for side in sides}):
+            processes[cores] = stack.enter_context(
+                open_bdevperf(replace(members, cores=cores), settings)
+            )
+            processes[cores].process.send(signal.SIGSTOP)
+        for number in range(settings.rounds):
+            for side in _schedule(sides, flipped=number % 2 == 1):
+                perf = processes[side.cores]
+                perf.process.send(signal.SIGCONT)
+                rates[side].append(side.measure(perf))
+                perf.process.send(signal.SIGSTOP)
+    for comparison in comparisons:
+        yield comparison.row.name, comparison.result(rates)
+
+
+def comparison_suite(members: Members, comparisons: list[Comparison]) -> Suite:
+    return Suite(
+        [comparison.row for comparison in comparisons], partial(_measure, members, comparisons)
+    )
