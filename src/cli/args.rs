@@ -142,7 +142,7 @@ pub struct Scrub {
 
 /// A device that is to join an array.
 #[derive(Debug, Args)]
-pub struct Newcomer {
+pub struct NewDevice {
     /// A bdev's name, a file, a block device, a PCI address, or tcp://HOST:PORT/NQN
     #[arg(value_name = "NEW", value_hint = ValueHint::FilePath)]
     pub device: String,
@@ -183,7 +183,7 @@ pub struct Add {
     #[arg(long)]
     pub replica: bool,
     #[command(flatten)]
-    pub new: Newcomer,
+    pub new: NewDevice,
 }
 
 #[derive(Debug, Args)]
@@ -203,7 +203,7 @@ pub struct Replace {
     #[arg(value_hint = ValueHint::FilePath)]
     pub old: String,
     #[command(flatten)]
-    pub new: Newcomer,
+    pub new: NewDevice,
 }
 
 #[derive(Debug, Args)]

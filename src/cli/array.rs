@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::args::{Assemble, OneArray, Scrub};
 use super::{members, progress, show, status};
-use crate::serve::words;
+use crate::serve::display;
 
 pub fn scrub(args: &Scrub) -> Result<u8> {
     let (client, name) = (args.array.socket.client(), &args.array.name);
@@ -19,7 +19,7 @@ pub fn scrub(args: &Scrub) -> Result<u8> {
         ScrubState::Running => (ScrubAction::Start, "is running already"),
     };
     if action != ScrubAction::Start || before.state != ScrubState::Running {
-        client.order("bdev_csraid_scrub", json!({"name": name, "action": action}))?;
+        client.call("bdev_csraid_scrub", json!({"name": name, "action": action}))?;
     }
     show(format_args!("The scrub of {name} {done}."));
     if !args.wait {
@@ -29,9 +29,10 @@ pub fn scrub(args: &Scrub) -> Result<u8> {
     let after = progress::wait(&client, name, "scrubbing", |array| {
         (array.scrub.state == ScrubState::Running).then(|| array.scrub.progress.unwrap_or_default())
     })?;
-    // Two scrubs of a small array can end in one second, with equal reports.
+    // A report is this scrub's if it differs from the one before. But two scrubs of a small array
+    // can end in the same second with equal reports, so a very recent one counts too.
     let fresh = |last: &_| {
-        Some(*last) != before.last || before.last.is_some_and(|l| l.finished_at + 1 >= started)
+        Some(*last) != before.last || before.last.is_some_and(|old| old.finished_at + 1 >= started)
     };
     let Some(report) =
         after.scrub.last.filter(|last| after.scrub.state == ScrubState::Idle && fresh(last))
@@ -50,17 +51,17 @@ pub fn assemble(args: &Assemble) -> Result<()> {
     let (client, name) = (args.array.socket.client(), &args.array.name);
     let mut params = json!({"name": name, "force": args.force, "read_only": args.read_only});
     if let Some(prefer) = &args.prefer {
-        // A stopped array is not listed, and then the module judges the name.
+        // A stopped array has no status to look the member up in, so the name goes as given.
         let known = client.array(name).ok().map(|array| members::find(&client, &array, prefer));
         params["prefer"] = known.transpose()?.unwrap_or(prefer.clone()).into();
     }
-    let answer = client.order("bdev_csraid_assemble", params)?;
+    let answer = client.call("bdev_csraid_assemble", params)?;
     for risk in answer["risks"].as_array().into_iter().flatten().filter_map(|risk| risk.as_str()) {
-        show(format_args!("Risk: {}", words::printable(risk)));
+        show(format_args!("Risk: {}", display::printable(risk)));
     }
     let array = client.array(name)?;
     let mode = if array.read_only { ", read-only" } else { "" };
-    show(format_args!("{name} is running: {}{mode}.", words::variant(array.state)));
+    show(format_args!("{name} is running: {}{mode}.", display::variant(array.state)));
     if status::health(&array) != status::HEALTHY {
         show(format_args!(
             "For what to do next: {}",
@@ -73,7 +74,7 @@ pub fn assemble(args: &Assemble) -> Result<()> {
 pub fn stop(args: &OneArray) -> Result<()> {
     let (client, name) = (args.socket.client(), &args.name);
     client.array(name)?;
-    client.order("bdev_csraid_delete", json!({"name": name}))?;
+    client.call("bdev_csraid_delete", json!({"name": name}))?;
     let command = client.commands().line("assemble", &[name], &[]);
     show(format_args!("{name} is stopped, and keeps its data. To start it again: {command}"));
     Ok(())
@@ -90,16 +91,16 @@ pub fn grow(args: &OneArray) -> Result<()> {
     // NVMe namespaces announce a new size by themselves. Files and kernel devices do not.
     for bdev in client.bdevs()?.iter().filter(|bdev| bdev.file().is_some()) {
         if before.base_bdevs_list.iter().any(|member| member.name == bdev.name) {
-            let rescan = client.order("bdev_aio_rescan", json!({"name": bdev.name}));
+            let rescan = client.call("bdev_aio_rescan", json!({"name": bdev.name}));
             rescan.with_context(|| format!("cannot take the new size of {}", bdev.name))?;
         }
     }
-    client.order("bdev_csraid_grow", json!({"name": name}))?;
+    client.call("bdev_csraid_grow", json!({"name": name}))?;
     let after = client.array(name)?;
     if after.num_blocks == before.num_blocks {
         bail!("{name} has no room to grow; enlarge or replace every member first");
     }
-    let size = |array: &Status| words::size(array.num_blocks * u64::from(array.block_size));
+    let size = |array: &Status| display::blocks(array, array.num_blocks);
     show(format_args!("{name} has grown from {} to {}.", size(&before), size(&after)));
     show(
         "Hosts see the new size at once. Grow the file system there, with resize2fs or xfs_growfs.",

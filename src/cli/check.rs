@@ -5,13 +5,13 @@ use std::path::Path;
 use anyhow::Result;
 use serde::Serialize;
 
-use super::{offline, show, show_json};
+use super::{show, show_json};
 use crate::serve::config::{Array, Config, Cores};
-use crate::serve::disk::{Disk, Unusable};
-use crate::serve::judge::{self, Finding, Verdict};
-use crate::serve::machine::{self, Kernel};
+use crate::serve::disk::{self, Disk, Unusable};
+use crate::serve::kernel::Kernel;
 use crate::serve::member::{Member, Source};
-use crate::serve::{attach, plan, warn, words};
+use crate::serve::probe::{self, Action, Probe};
+use crate::serve::{MIB, attach, plan, preflight, warn};
 
 #[derive(Serialize)]
 struct Summary {
@@ -36,10 +36,10 @@ fn core_count(config: &Config) -> usize {
 /// lacks is a warning, since the file may be meant for another. No network is touched.
 pub fn check(file: &Path, json: bool) -> Result<()> {
     let config = Config::load(file)?;
-    judge::check_paths(&config)?;
-    let memory = machine::memory(&config, core_count(&config));
-    let mut needs = vec![machine::cores(&config.cores).map(drop)];
-    needs.extend(config.keys().map(machine::check_keys));
+    preflight::check_paths(&config)?;
+    let memory = preflight::memory(&config, core_count(&config));
+    let mut needs = vec![preflight::cores(&config.cores).map(drop)];
+    needs.extend(config.keys().map(preflight::check_keys));
     needs.push(Kernel::default().check_huge_pages(&config, memory));
     let mut warnings: Vec<_> =
         needs.into_iter().filter_map(Result::err).map(|e| format!("{e:#}")).collect();
@@ -70,32 +70,32 @@ pub fn check(file: &Path, json: bool) -> Result<()> {
 }
 
 fn summarise(array: &Array, warnings: &mut Vec<String>) -> Result<Summary> {
-    let (mut found, mut absent, mut unseen) = (Vec::new(), Vec::new(), false);
+    let (mut found, mut absent, mut unprobed) = (Vec::new(), Vec::new(), false);
     for member in array.devices() {
-        match look_at(member) {
-            Ok(findings) => {
-                unseen |= findings.is_empty();
-                found.extend(findings.into_iter().map(|finding| (member, finding)));
+        match probe_member(member) {
+            Ok(probes) => {
+                unprobed |= probes.is_empty();
+                found.extend(probes.into_iter().map(|probe| (member, probe)));
             }
             Err(why) if matches!(member.source, Source::File { .. }) => {
                 absent.push(why.to_string());
-                found.push((member, Finding::Absent(why.to_string())));
+                found.push((member, Probe::Absent(why.to_string())));
             }
             Err(why) => {
-                unseen = true;
+                unprobed = true;
                 if !warnings.iter().any(|warning| warning.contains(&why.to_string())) {
                     warnings.push(why.to_string());
                 }
             }
         }
     }
-    let action = match judge::judge(array, &found) {
-        Ok(Verdict::Exists(_)) => {
+    let action = match probe::create_or_assemble(array, &found) {
+        Ok(Action::Assemble(_)) => {
             warnings.append(&mut absent);
             "start"
         }
-        _ if unseen => "unknown",
-        Ok(Verdict::New) => "create",
+        _ if unprobed => "unknown",
+        Ok(Action::Create) => "create",
         Err(error) => return Err(error),
     };
     Ok(Summary {
@@ -109,30 +109,30 @@ fn summarise(array: &Array, warnings: &mut Vec<String>) -> Result<Summary> {
     })
 }
 
-/// Nothing, for a member that only SPDK can read.
-fn look_at(member: &Member) -> Result<Vec<Finding>, Unusable> {
+/// Reads what each of a member's bdevs would hold. Empty for NVMe, which only SPDK can read.
+fn probe_member(member: &Member) -> Result<Vec<Probe>, Unusable> {
     if !matches!(member.source, Source::Nvmeof(_)) {
-        attach::reach(&member.source)?;
+        attach::check_reachable(&member.source)?;
     }
     let Some(path) = member.source.path() else { return Ok(Vec::new()) };
     let disk = Disk::open(path)?;
     let count = member.columns.map_or(1, |columns| columns.count.into());
     let width = match member.columns.and_then(|columns| columns.size_mb) {
-        Some(mb) => mb * words::MIB,
+        Some(mb) => mb * MIB,
         None => disk.bytes / count / 512 * 512,
     };
     if width * count > disk.bytes {
         return Err(Unusable::Absent(format!("{} is smaller than its `size`", member.source)));
     }
-    Ok(offline::columns(count, width)
-        .map(|part| Finding::new(disk.contents(&part), width))
+    Ok(disk::column_ranges(count, width)
+        .map(|part| Probe::new(disk.contents(&part), width))
         .collect())
 }
 
 pub fn config(file: &Path) -> Result<()> {
     let config = Config::load(file)?;
-    show_json(&plan::whole(&config, core_count(&config)))?;
-    if config.devices().any(|member| judge::file_to_make(member).is_some()) {
+    show_json(&plan::full_config(&config, core_count(&config)))?;
+    if config.devices().any(|member| member.size_to_create().is_some()) {
         warn(
             "note: SPDK does not create member files; make them with truncate, or serve the YAML once",
         );

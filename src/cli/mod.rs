@@ -3,13 +3,16 @@
 mod args;
 mod array;
 mod check;
+mod config_hint;
+mod examine;
 mod generate;
 mod members;
-mod newcomer;
+mod new_device;
 mod offline;
 mod progress;
 mod status;
 mod table;
+mod wipe;
 
 use std::fmt::Display;
 use std::io::Write;
@@ -22,7 +25,7 @@ use self::args::{Cli, Command};
 use crate::serve::config::Config;
 use crate::serve::{self, warn};
 
-/// `EX_USAGE`. clap's own 2 would tell a monitor that data is lost.
+/// `EX_USAGE`. clap would exit with 2, which from `status` means that data is lost.
 const USAGE: u8 = 64;
 
 pub fn main() -> ExitCode {
@@ -54,8 +57,8 @@ fn run(command: Command) -> Result<u8> {
         Command::Assemble(args) => array::assemble(&args),
         Command::Stop(args) => array::stop(&args),
         Command::Grow(args) => array::grow(&args),
-        Command::Examine { devices, json } => offline::examine(&devices, json),
-        Command::Wipe { devices, yes } => offline::wipe(&devices, yes),
+        Command::Examine { devices, json } => examine::examine(&devices, json),
+        Command::Wipe { devices, yes } => wipe::wipe(&devices, yes),
         Command::Generate { folder } => generate::generate(&folder),
     }?;
     Ok(0)
@@ -69,8 +72,8 @@ fn serve(args: args::Serve) -> Result<()> {
     serve::run(&args.file, &config)
 }
 
-/// Prints a line, in colour only on a terminal. Returns whether anybody still reads: a command
-/// that is piped to `head` must finish its work all the same.
+/// Prints a line, in colour only on a terminal. Returns false if the pipe is closed, and does not
+/// panic: a command that is piped to `head` must still finish its work.
 fn show(text: impl Display) -> bool {
     anstream::stdout().write_all(format!("{text}\n").as_bytes()).is_ok()
 }

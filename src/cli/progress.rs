@@ -9,11 +9,11 @@ use anyhow::{Result, bail};
 use csraid_engine::{Progress, Status};
 
 use crate::serve::client::Client;
-use crate::serve::{is_running, words};
+use crate::serve::{display, is_running};
 
 const POLL: Duration = Duration::from_millis(200);
-/// The rate changes with the hosts' load, so only the recent past predicts it.
-const WINDOW: Duration = Duration::from_secs(60);
+/// The rate is averaged over this long, and no longer, because it changes with the hosts' load.
+const RATE_PERIOD: Duration = Duration::from_secs(60);
 
 pub fn percent(progress: Progress) -> u64 {
     (u128::from(progress.done) * 100 / u128::from(progress.total.max(1))).min(100) as u64
@@ -22,22 +22,22 @@ pub fn percent(progress: Progress) -> u64 {
 pub fn bar(progress: Progress, left: Option<u64>) -> String {
     let percent = percent(progress);
     let left =
-        left.map(|seconds| format!(", {} left", words::duration(seconds))).unwrap_or_default();
+        left.map(|seconds| format!(", {} left", display::duration(seconds))).unwrap_or_default();
     format!("[{:-<25}] {percent}%{left}", "#".repeat(percent as usize / 4))
 }
 
 /// Estimates the time left from successive readings.
 #[derive(Default)]
-pub struct Pace {
+pub struct Eta {
     readings: VecDeque<(Instant, u64)>,
 }
 
-impl Pace {
+impl Eta {
     pub fn seconds_left(&mut self, now: Instant, progress: Progress) -> Option<u64> {
         if self.readings.back().is_some_and(|last| last.1 > progress.done) {
             self.readings.clear();
         }
-        self.readings.retain(|reading| now - reading.0 <= WINDOW);
+        self.readings.retain(|reading| now - reading.0 <= RATE_PERIOD);
         self.readings.push_back((now, progress.done));
         let (since, from) = self.readings[0];
         let (gained, left) = (progress.done - from, progress.total.saturating_sub(progress.done));
@@ -55,15 +55,14 @@ pub fn wait(
     work: impl Fn(&Status) -> Option<Progress>,
 ) -> Result<Status> {
     let terminal = io::stderr().is_terminal();
-    let (mut pace, mut logged) = (Pace::default(), None);
+    let (mut eta, mut logged) = (Eta::default(), None);
     let outcome = loop {
         let status = match client.array(array) {
             Ok(status) if is_running(&status) => status,
             other => break other,
         };
         let Some(progress) = work(&status) else { break Ok(status) };
-        let line =
-            format!("{doing} {}", bar(progress, pace.seconds_left(Instant::now(), progress)));
+        let line = format!("{doing} {}", bar(progress, eta.seconds_left(Instant::now(), progress)));
         let tenth = percent(progress) / 10;
         if terminal {
             let _ = write!(io::stderr(), "\r{line}\x1b[K");
@@ -77,7 +76,7 @@ pub fn wait(
     }
     let status = outcome?;
     if !is_running(&status) {
-        let why = words::printable(status.reason.as_deref().unwrap_or("see `csraid status`"));
+        let why = display::printable(status.reason.as_deref().unwrap_or("see `csraid status`"));
         bail!("{array} has stopped: {why}");
     }
     Ok(status)
@@ -89,9 +88,9 @@ mod tests {
 
     #[test]
     fn time_left_follows_the_recent_rate() {
-        let (start, mut pace) = (Instant::now(), Pace::default());
+        let (start, mut eta) = (Instant::now(), Eta::default());
         let mut at = |seconds, done| {
-            pace.seconds_left(start + Duration::from_secs(seconds), Progress { done, total: 1000 })
+            eta.seconds_left(start + Duration::from_secs(seconds), Progress { done, total: 1000 })
         };
         assert_eq!(at(0, 100), None);
         assert_eq!(at(10, 200), Some(80));

@@ -3,16 +3,16 @@
 use anstyle::{AnsiColor, Style};
 use unicode_width::UnicodeWidthStr;
 
-use crate::serve::words;
+use crate::serve::display;
 
 pub const PLAIN: Style = Style::new();
 pub const BOLD: Style = Style::new().bold();
 pub const GOOD: Style = AnsiColor::Green.on_default();
-pub const DOUBTFUL: Style = AnsiColor::Yellow.on_default();
+pub const WARNING: Style = AnsiColor::Yellow.on_default();
 pub const BAD: Style = AnsiColor::Red.on_default().bold();
 
 pub fn paint(style: Style, text: &str) -> String {
-    format!("{style}{}{style:#}", words::printable(text))
+    format!("{style}{}{style:#}", display::printable(text))
 }
 
 /// Lines of a table. The columns from `first_number` on are set to the right.
@@ -23,7 +23,7 @@ pub fn lines(
 ) -> Vec<String> {
     let mut all = vec![headings.iter().map(|heading| (BOLD, heading.to_string())).collect()];
     all.extend(rows);
-    let width = |text: &str| words::printable(text).width();
+    let width = |text: &str| display::printable(text).width();
     let widest = |column: usize| all.iter().map(|row| width(&row[column].1)).max().unwrap_or(0);
     let widths: Vec<_> = (0..headings.len()).map(widest).collect();
     let line = |row: &Vec<(Style, String)>| {
@@ -41,7 +41,7 @@ pub fn lines(
 pub fn wrap(text: &str) -> Vec<String> {
     const WIDTH: usize = 76;
     let mut lines = Vec::new();
-    for paragraph in text.lines().map(words::printable) {
+    for paragraph in text.lines().map(display::printable) {
         if paragraph.starts_with(' ') {
             lines.push(paragraph);
             continue;

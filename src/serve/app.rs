@@ -1,7 +1,7 @@
 //! The SPDK application: its start, its signals and its stop.
 //!
-//! Only the driving thread stops SPDK, and only between its RPCs, so no attach or creation is in
-//! flight when the subsystems come down.
+//! A signal only sets a flag. The thread that makes the RPCs stops SPDK, between two of them, so no
+//! attach or creation is in flight when the subsystems come down.
 
 use std::ffi::{CString, c_int, c_void};
 use std::os::linux::net::SocketAddrExt;
@@ -16,7 +16,7 @@ use std::{env, thread};
 use anyhow::{Result, bail};
 use spdk::sys;
 
-use super::words::{self, MIB};
+use super::{MIB, display};
 
 pub struct Settings<'a> {
     pub socket: &'a Path,
@@ -24,7 +24,7 @@ pub struct Settings<'a> {
     /// Bytes.
     pub memory: u64,
     pub huge_pages: bool,
-    /// A JSON configuration.
+    /// The JSON configuration that SPDK applies as it starts.
     pub boot: serde_json::Value,
 }
 
@@ -59,13 +59,13 @@ fn catch_signals() {
     }
 }
 
-/// SPDK's notices about its own start are of no use, but those of the arrays are.
+/// Starts printing notices, for the arrays' sake. They are off until now to hide SPDK's own start.
 pub fn log_notices() {
     // SAFETY: the call sets one integer.
     unsafe { sys::spdk_log_set_print_level(sys::SPDK_LOG_NOTICE) }
 }
 
-/// Tells systemd, if that is what started this process.
+/// sd_notify(3): sends `state` to systemd, if that is what started this process.
 pub fn notify(state: &str) {
     let Some(name) = env::var_os("NOTIFY_SOCKET") else { return };
     let address = match name.as_bytes() {
@@ -82,7 +82,7 @@ pub fn run(settings: &Settings<'_>, drive: impl FnOnce() -> Result<()> + Send) -
     unsafe { libc::umask(0o077) };
     let (started, up) = mpsc::channel();
     thread::scope(|scope| {
-        // Made before SPDK pins this thread to a core, which a new one would inherit.
+        // Spawned before SPDK pins this thread to a core, or it would inherit that affinity.
         let driver = scope.spawn(move || {
             up.recv().ok()?;
             let outcome = drive();
@@ -101,7 +101,7 @@ pub fn run(settings: &Settings<'_>, drive: impl FnOnce() -> Result<()> + Send) -
             Ok(Some(outcome)) if code == 0 || outcome.is_err() => outcome,
             Ok(None) => bail!(
                 "SPDK did not start; its messages are above. It had {} of memory, which `memory` sets",
-                words::size(settings.memory)
+                display::size(settings.memory)
             ),
             _ => bail!("SPDK stopped with code {code}; its messages are above"),
         }
@@ -134,7 +134,7 @@ fn run_reactors(settings: &Settings<'_>, started: mpsc::Sender<()>) -> Result<c_
     options.json_data_size = boot.len();
     options.print_level = sys::SPDK_LOG_WARN;
     options.disable_signal_handlers = true;
-    // Each of these would leave files in shared folders, where they outlive a crash.
+    // The defaults of these three would leave files in shared folders, where they outlive a crash.
     options.disable_cpumask_locks = true;
     options.enable_coredump = false;
     options.num_entries = 0;

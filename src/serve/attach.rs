@@ -8,9 +8,9 @@ use serde_json::Value;
 
 use super::client::Client;
 use super::disk::{Disk, Unusable};
-use super::machine::Kernel;
+use super::kernel::Kernel;
 use super::member::{Member, Remote, Source, Transport};
-use super::{plan, words};
+use super::{plan, shell};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -21,15 +21,16 @@ fn resolve(remote: &Remote) -> Result<SocketAddr> {
     found.min_by_key(SocketAddr::is_ipv6).with_context(unknown)
 }
 
-/// Finds the usual obstacles, which SPDK would report only as a number and a line in its log.
-pub fn reach(source: &Source) -> Result<(), Unusable> {
+/// Checks that the file, drive or remote target is there. SPDK would report its absence only as an
+/// errno and a line in its log.
+pub fn check_reachable(source: &Source) -> Result<(), Unusable> {
     let absent = |why: String| Err(Unusable::Absent(why));
     match source {
         Source::File { path, sector, .. } => match Disk::open(path)?.bytes {
             0 => absent(format!("{source} is empty; delete it, or restore it")),
             bytes if !bytes.is_multiple_of(u64::from(*sector)) => absent(format!(
                 "{source} is not a whole number of sectors; round it up with `{}`",
-                words::command(["truncate", "-s", "%4096", &source.to_string()])
+                shell::command(["truncate", "-s", "%4096", &source.to_string()])
             )),
             _ => Ok(()),
         },
@@ -46,7 +47,7 @@ pub fn reach(source: &Source) -> Result<(), Unusable> {
     }
 }
 
-/// Call [`reach`] first, and hold the member's lock.
+/// Creates the member's bdev. Call [`check_reachable`] first, and hold the member's lock.
 pub fn attach(client: &Client, member: &Member) -> Result<(), Unusable> {
     let source = &member.source;
     let refused = |error: anyhow::Error| {
@@ -64,15 +65,15 @@ pub fn attach(client: &Client, member: &Member) -> Result<(), Unusable> {
         };
         Unusable::Absent(format!("cannot attach {source}: {error:#}; {advice}"))
     };
-    // SPDK would look a name up on its reactor, and every array's I/O would wait for that.
+    // Resolve a host name here. SPDK would do it on its reactor, and stall every array's I/O.
     let mut resolved = member.clone();
     if let Source::Nvmeof(remote) = &mut resolved.source {
         remote.host = resolve(remote).map_err(refused)?.ip().to_string();
     }
-    let made = client.make(&plan::attach(&resolved)).map_err(refused)?;
-    match made {
+    let result = client.send(&plan::attach(&resolved)).map_err(refused)?;
+    match result {
         Value::Array(bdevs) if !bdevs.contains(&member.bdev().into()) => {
-            let _ = client.make(&plan::detach(member));
+            let _ = client.send(&plan::detach(member));
             let bdevs = Value::Array(bdevs);
             Err(Unusable::Absent(format!("{source} lacks that `namespace`; it offers {bdevs}")))
         }
@@ -84,10 +85,10 @@ pub fn attach(client: &Client, member: &Member) -> Result<(), Unusable> {
 pub fn load_keys(client: &Client, member: &Member) -> Result<()> {
     let Source::Nvmeof(remote) = &member.source else { return Ok(()) };
     for call in plan::keys([&remote.keys]) {
-        let loaded: Vec<Value> = client.ask("keyring_get_keys", Value::Null)?;
+        let loaded: Vec<Value> = client.query("keyring_get_keys", Value::Null)?;
         if !loaded.iter().any(|key| key["name"] == call.params["name"]) {
             let path = &call.params["path"];
-            client.make(&call).with_context(|| {
+            client.send(&call).with_context(|| {
                 format!("the key {path} must be of mode 600, and the target's user's")
             })?;
         }

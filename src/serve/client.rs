@@ -12,32 +12,34 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
+use super::display;
+use super::inventory::{MemberInfo, Release, TargetInfo};
 use super::plan::Call;
-use super::words::{self, Commands};
+use super::shell::CommandLines;
 
 const METHOD_NOT_FOUND: i64 = -32601;
-/// How long a question may go unanswered. Orders may take as long as a recovery does.
-const PATIENCE: Duration = Duration::from_secs(30);
+/// For queries only. Other calls have no limit, since starting an array may include a recovery.
+const QUERY_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug)]
 pub struct Client {
     socket: PathBuf,
 }
 
-/// The target's answer was no.
+/// The `error` object of a JSON-RPC response.
 #[derive(Debug, Deserialize)]
-pub struct Refused {
+pub struct RpcError {
     pub code: i64,
     pub message: String,
 }
 
-impl fmt::Display for Refused {
+impl fmt::Display for RpcError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&words::printable(&self.message))
+        f.write_str(&display::printable(&self.message))
     }
 }
 
-impl std::error::Error for Refused {}
+impl std::error::Error for RpcError {}
 
 /// The parts of `bdev_get_bdevs` that are used here.
 #[derive(Debug, Deserialize)]
@@ -59,38 +61,42 @@ impl Client {
         Self { socket }
     }
 
-    pub fn commands(&self) -> Commands {
-        Commands::for_socket(&self.socket)
+    pub fn commands(&self) -> CommandLines {
+        CommandLines::for_socket(&self.socket)
     }
 
     pub fn socket(&self) -> &Path {
         &self.socket
     }
 
-    /// Gives an order, and waits for as long as it takes.
-    pub fn order(&self, method: &str, params: Value) -> Result<Value> {
+    /// Calls a method that changes something, and waits for as long as it takes.
+    pub fn call(&self, method: &str, params: Value) -> Result<Value> {
         self.exchange(method, params, None)
     }
 
-    pub fn make(&self, call: &Call) -> Result<Value> {
-        self.order(call.method, call.params.clone())
+    /// `call`, for one that `plan` has built.
+    pub fn send(&self, call: &Call) -> Result<Value> {
+        self.call(call.method, call.params.clone())
     }
 
-    pub fn ask<T: DeserializeOwned>(&self, method: &str, params: Value) -> Result<T> {
-        serde_json::from_value(self.exchange(method, params, Some(PATIENCE))?).with_context(|| {
+    /// Calls a method that only reports, with a timeout, and parses its result.
+    pub fn query<T: DeserializeOwned>(&self, method: &str, params: Value) -> Result<T> {
+        serde_json::from_value(self.exchange(method, params, Some(QUERY_TIMEOUT))?).with_context(|| {
             format!("the answer to {method} is of another version; use the csraid that matches the target")
         })
     }
 
-    /// Like `ask`, with `None` if the application has no such method.
-    pub fn ask_if_known<T: DeserializeOwned>(
+    /// Like `query`, with `None` if the application has no such method.
+    fn query_if_supported<T: DeserializeOwned>(
         &self,
         method: &str,
         params: Value,
     ) -> Result<Option<T>> {
-        match self.ask(method, params) {
+        match self.query(method, params) {
             Err(error)
-                if error.downcast_ref().is_some_and(|no: &Refused| no.code == METHOD_NOT_FOUND) =>
+                if error
+                    .downcast_ref()
+                    .is_some_and(|rpc: &RpcError| rpc.code == METHOD_NOT_FOUND) =>
             {
                 Ok(None)
             }
@@ -99,7 +105,7 @@ impl Client {
     }
 
     pub fn arrays(&self) -> Result<Vec<Status>> {
-        self.ask_if_known("bdev_csraid_get_bdevs", Value::Null)?.with_context(|| {
+        self.query_if_supported("bdev_csraid_get_bdevs", Value::Null)?.with_context(|| {
             format!(
                 "the SPDK application on {} has no csraid module; start it with \
                  LD_PRELOAD=libspdk_bdev_csraid.so",
@@ -108,13 +114,14 @@ impl Client {
         })
     }
 
-    /// The arrays called `name`, the running one first. There is at least one.
-    pub fn arrays_called(&self, name: &str) -> Result<Vec<Status>> {
+    /// The arrays with this name or UUID, the running one first. It is an error if there is none.
+    pub fn arrays_named(&self, name: &str) -> Result<Vec<Status>> {
         let (mut found, others): (Vec<_>, Vec<_>) =
-            self.arrays()?.into_iter().partition(|array| super::answers_to(array, name));
+            self.arrays()?.into_iter().partition(|array| super::has_name_or_uuid(array, name));
         found.sort_by_key(|array| !super::is_running(array));
         if found.is_empty() {
-            let names: Vec<_> = others.iter().map(|array| words::printable(&array.name)).collect();
+            let names: Vec<_> =
+                others.iter().map(|array| display::printable(&array.name)).collect();
             let has = if names.is_empty() { "none".into() } else { names.join(", ") };
             bail!("there is no array called \"{name}\"; this target has {has}");
         }
@@ -122,40 +129,66 @@ impl Client {
     }
 
     pub fn array(&self, name: &str) -> Result<Status> {
-        Ok(self.arrays_called(name)?.swap_remove(0))
+        Ok(self.arrays_named(name)?.swap_remove(0))
     }
 
     pub fn bdevs(&self) -> Result<Vec<Bdev>> {
-        self.ask("bdev_get_bdevs", Value::Null)
+        self.query("bdev_get_bdevs", Value::Null)
     }
 
-    fn exchange(&self, method: &str, params: Value, patience: Option<Duration>) -> Result<Value> {
+    pub fn has_bdev(&self, name: &str) -> Result<bool> {
+        Ok(self.bdevs()?.iter().any(|bdev| bdev.name == name))
+    }
+
+    /// Returns once every module has examined the bdevs that have appeared so far.
+    pub fn wait_for_examine(&self) -> Result<()> {
+        self.call("bdev_wait_for_examine", Value::Null).map(drop)
+    }
+
+    /// `None` if the application is not `csraid serve`.
+    pub fn target_info(&self) -> Result<Option<TargetInfo>> {
+        self.query_if_supported("csraid_target_get_info", Value::Null)
+    }
+
+    /// Has `csraid serve` lock a member that the caller is about to attach. Returns false if the
+    /// target has attached it, or is attaching it, itself.
+    pub fn hold_member(&self, member: &MemberInfo) -> Result<bool> {
+        Ok(self.call("csraid_target_hold_member", json!(member))? != false)
+    }
+
+    /// Has `csraid serve` unlock a member that the caller has detached.
+    pub fn release_member(&self, release: &Release) -> Result<()> {
+        self.call("csraid_target_release_member", json!(release)).map(drop)
+    }
+
+    fn exchange(&self, method: &str, params: Value, timeout: Option<Duration>) -> Result<Value> {
         #[derive(Deserialize)]
-        struct Answer {
+        struct Response {
             #[serde(default)]
             result: Value,
-            error: Option<Refused>,
+            error: Option<RpcError>,
         }
 
         let mut request = json!({"jsonrpc": "2.0", "id": 1, "method": method});
         if params.as_object().is_some_and(|params| !params.is_empty()) {
             request["params"] = params;
         }
-        let mut stream = UnixStream::connect(&self.socket).map_err(|error| self.absent(&error))?;
-        stream.set_read_timeout(patience)?;
-        let silent = || {
+        let mut stream =
+            UnixStream::connect(&self.socket).map_err(|error| self.connect_error(&error))?;
+        stream.set_read_timeout(timeout)?;
+        let no_answer = || {
             let socket = self.socket.display();
             anyhow!("the target on {socket} did not answer {method}; see its log")
         };
-        stream.write_all(request.to_string().as_bytes()).map_err(|_| silent())?;
+        stream.write_all(request.to_string().as_bytes()).map_err(|_| no_answer())?;
         let mut input = serde_json::Deserializer::from_reader(BufReader::new(stream));
-        match Answer::deserialize(&mut input).map_err(|_| silent())? {
-            Answer { error: Some(refused), .. } => Err(refused.into()),
-            Answer { result, .. } => Ok(result),
+        match Response::deserialize(&mut input).map_err(|_| no_answer())? {
+            Response { error: Some(error), .. } => Err(error.into()),
+            Response { result, .. } => Ok(result),
         }
     }
 
-    fn absent(&self, error: &io::Error) -> anyhow::Error {
+    fn connect_error(&self, error: &io::Error) -> anyhow::Error {
         let socket = self.socket.display();
         match error.kind() {
             ErrorKind::NotFound | ErrorKind::ConnectionRefused => anyhow!(

@@ -9,13 +9,10 @@ use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{DirBuilderExt, FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::path::Path;
 
-use anyhow::Context;
 use csraid_engine::Contents;
-
-use super::words;
 
 #[derive(Debug)]
 pub struct Disk {
@@ -23,25 +20,25 @@ pub struct Disk {
     pub bytes: u64,
 }
 
-/// Why a member cannot be used, with the next step.
+/// Why a member cannot be used. The text also says what to do about it.
 #[derive(Debug)]
 pub enum Unusable {
-    /// It is not there, or does not work. An array can do without it.
+    /// It is not there, or does not work. The array may start degraded.
     Absent(String),
-    /// The operator must put something right.
-    Mistake(String),
+    /// A wrong path, a permission or a lock. The target refuses to start until that is put right.
+    Misconfigured(String),
 }
 
 impl fmt::Display for Unusable {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (Self::Absent(why) | Self::Mistake(why)) = self;
+        let (Self::Absent(why) | Self::Misconfigured(why)) = self;
         f.write_str(why)
     }
 }
 
 impl std::error::Error for Unusable {}
 
-/// Equal for two paths to one file or device.
+/// The device and inode numbers, which are equal for two paths to one file or block device.
 pub fn identity(path: &Path) -> Option<(u64, u64)> {
     let found = fs::metadata(path).ok()?;
     Some(if found.file_type().is_block_device() {
@@ -55,14 +52,19 @@ pub fn is_block_device(path: &Path) -> bool {
     fs::metadata(path).is_ok_and(|found| found.file_type().is_block_device())
 }
 
+/// The byte ranges of a `one_device` array's columns, each `width` bytes long.
+pub fn column_ranges(count: u64, width: u64) -> impl Iterator<Item = Range<u64>> {
+    (0..count).map(move |column| column * width..(column + 1) * width)
+}
+
 fn unusable(path: &Path, error: &io::Error) -> Unusable {
     let path = path.display();
     match error.kind() {
         ErrorKind::NotFound => Unusable::Absent(format!("{path} does not exist")),
-        ErrorKind::PermissionDenied => Unusable::Mistake(format!(
+        ErrorKind::PermissionDenied => Unusable::Misconfigured(format!(
             "this user may not open {path}; change its owner or mode, or run as its owner"
         )),
-        ErrorKind::ResourceBusy => Unusable::Mistake(format!(
+        ErrorKind::ResourceBusy => Unusable::Misconfigured(format!(
             "{path} is in use: mounted, in an md or LVM volume, or served by csraid; release it first"
         )),
         _ => Unusable::Absent(format!("cannot open {path}: {error}")),
@@ -70,28 +72,28 @@ fn unusable(path: &Path, error: &io::Error) -> Unusable {
 }
 
 impl Disk {
-    /// Opens it to read, beside whatever else uses it.
+    /// Opens it read-only, with no lock.
     pub fn open(path: &Path) -> Result<Self, Unusable> {
         Self::open_with(path, OpenOptions::new().read(true))
     }
 
-    /// Opens it for this process alone.
+    /// Opens it exclusively: with `O_EXCL` for a block device, and with flock(2) for a file.
     pub fn lock(path: &Path, write: bool) -> Result<Self, Unusable> {
         let mut options = OpenOptions::new();
         options.read(true).write(write);
-        // The kernel's own claim also shuts out mounts, md and the device's partitions.
+        // `O_EXCL` also conflicts with mounts, md, and users of the device's partitions.
         if is_block_device(path) {
             return Self::open_with(path, options.custom_flags(libc::O_EXCL));
         }
         let disk = Self::open_with(path, &options)?;
         match disk.file.try_lock() {
             Ok(()) => Ok(disk),
-            Err(TryLockError::WouldBlock) => Err(Unusable::Mistake(format!(
+            Err(TryLockError::WouldBlock) => Err(Unusable::Misconfigured(format!(
                 "{} is in use: another process holds its lock. Stop that process first, or take \
                  the member out of its array with `csraid remove`",
                 path.display()
             ))),
-            Err(TryLockError::Error(error)) => Err(Unusable::Mistake(format!(
+            Err(TryLockError::Error(error)) => Err(Unusable::Misconfigured(format!(
                 "cannot lock {}: {error}; keep members on a file system that has locks",
                 path.display()
             ))),
@@ -100,10 +102,10 @@ impl Disk {
 
     fn open_with(path: &Path, options: &OpenOptions) -> Result<Self, Unusable> {
         let failed = |error| unusable(path, &error);
-        // Looked at first, because opening a pipe would wait for ever.
+        // Check the type before opening, because opening a FIFO would block for ever.
         let kind = fs::metadata(path).map_err(failed)?.file_type();
         if !kind.is_file() && !kind.is_block_device() {
-            return Err(Unusable::Mistake(format!(
+            return Err(Unusable::Misconfigured(format!(
                 "{} is neither a file nor a block device; correct the path",
                 path.display()
             )));
@@ -118,11 +120,12 @@ impl Disk {
         self.identify(part, u64::MAX)
     }
 
-    /// The same, going by the start of `part` alone.
+    /// The same, but ignoring the superblocks at the end of `part`, whose length may be a guess.
     pub fn contents_of_head(&self, part: &Range<u64>) -> Contents {
         self.identify(part, (part.end - part.start) / 2)
     }
 
+    /// Reads nothing from `limit` bytes into `part` onwards.
     fn identify(&self, part: &Range<u64>, limit: u64) -> Contents {
         let bytes = part.end - part.start;
         let read = |(offset, length): (u64, usize)| {
@@ -130,7 +133,7 @@ impl Disk {
                 return None;
             }
             let offset = part.start + offset;
-            // A target writes past the page cache, which may so hold an old superblock.
+            // SPDK writes with `O_DIRECT`, so the page cache may hold an old superblock. Drop it.
             // SAFETY: the descriptor is open, and the call only gives advice.
             unsafe {
                 libc::posix_fadvise(
@@ -147,62 +150,12 @@ impl Disk {
         csraid_engine::identify(bytes, &reads)
     }
 
-    /// Makes `part` blank, durably.
+    /// Durably zeroes every place in `part` where a superblock or a known signature can lie.
     pub fn wipe(&self, part: &Range<u64>) -> io::Result<()> {
         for (offset, length) in csraid_engine::wipe_ranges(part.end - part.start) {
             self.file.write_all_at(&vec![0; length], part.start + offset)?;
         }
         self.file.sync_all()
-    }
-}
-
-/// Files and folders that were made. Unless they are kept, dropping this removes them.
-#[derive(Debug, Default)]
-pub struct Made {
-    paths: Vec<PathBuf>,
-}
-
-impl Made {
-    /// Makes the folders above `path` that are missing, for their owner alone. Returns how many.
-    pub fn folders_for(&mut self, path: &Path) -> io::Result<usize> {
-        let missing: Vec<_> = path.ancestors().skip(1).take_while(|up| !up.exists()).collect();
-        for folder in missing.iter().rev() {
-            fs::DirBuilder::new().mode(0o700).create(folder)?;
-            self.paths.push(folder.into());
-        }
-        Ok(missing.len())
-    }
-
-    /// Makes a sparse file that only its owner can open.
-    pub fn file(&mut self, path: &Path, bytes: u64) -> anyhow::Result<()> {
-        let mut make = || {
-            let folders = self.folders_for(path)?;
-            let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
-            self.paths.push(path.into());
-            file.set_len(bytes)?;
-            file.sync_all()?;
-            // A power cut must not take the name of a file that holds completed writes.
-            let mut changed = path.ancestors().skip(1).take(folders + 1);
-            changed.try_for_each(|folder| File::open(folder)?.sync_all())
-        };
-        make()
-            .with_context(|| format!("cannot create {} of {}", path.display(), words::size(bytes)))
-    }
-
-    pub fn paths(&self) -> &[PathBuf] {
-        &self.paths
-    }
-
-    pub fn keep(&mut self) {
-        self.paths.clear();
-    }
-}
-
-impl Drop for Made {
-    fn drop(&mut self) {
-        for path in self.paths.iter().rev() {
-            let _ = fs::remove_file(path).or_else(|_| fs::remove_dir(path));
-        }
     }
 }
 
@@ -218,24 +171,10 @@ mod tests {
         fs::hard_link(&path, &link).unwrap();
         let held = Disk::lock(&path, true).unwrap();
         assert!(
-            matches!(Disk::lock(&link, false), Err(Unusable::Mistake(why)) if why.contains("in use"))
+            matches!(Disk::lock(&link, false), Err(Unusable::Misconfigured(why)) if why.contains("in use"))
         );
         assert_eq!(Disk::open(&link).unwrap().bytes, 512);
         drop(held);
         assert!(Disk::lock(&link, true).is_ok());
-    }
-
-    #[test]
-    fn what_is_not_kept_is_removed() {
-        let folder = tempfile::tempdir().unwrap();
-        let (old, new) = (folder.path().join("old"), folder.path().join("x/y/new"));
-        fs::write(&old, "mine").unwrap();
-        let mut made = Made::default();
-        made.file(&new, 8192).unwrap();
-        assert_eq!(fs::metadata(&new).unwrap().len(), 8192);
-        assert!(made.file(&old, 8192).is_err());
-        drop(made);
-        assert!(!folder.path().join("x").exists());
-        assert_eq!(fs::read(&old).unwrap(), b"mine");
     }
 }

@@ -5,8 +5,7 @@ use std::path::{Component, Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::config::values;
-use super::words;
+use super::{disk, display};
 
 /// The sector size of a file's bdev, unless the YAML gives one.
 pub const FILE_SECTOR: u32 = 512;
@@ -23,14 +22,14 @@ pub struct Member {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Columns {
     pub count: u32,
-    /// `None` shares out the whole device.
+    /// Of each column. `None` divides the whole device equally.
     pub size_mb: Option<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Source {
-    /// `size` is used only to create it.
+    /// `size` is used only if the file has to be created.
     File {
         path: PathBuf,
         size: Option<u64>,
@@ -85,11 +84,19 @@ impl Member {
         }
     }
 
-    /// The bdevs that an array is given.
+    /// Its base bdevs: one for each column, or else the whole device's.
     pub fn bdevs(&self) -> Vec<String> {
         match self.columns {
             Some(columns) => (0..columns.count).map(|n| format!("{}p{n}", self.bdev())).collect(),
             None => vec![self.bdev()],
+        }
+    }
+
+    /// If this is a file that does not exist and has a `size`, the size to create it with.
+    pub fn size_to_create(&self) -> Option<u64> {
+        match &self.source {
+            Source::File { path, size, .. } if path.symlink_metadata().is_err() => *size,
+            _ => None,
         }
     }
 
@@ -99,22 +106,9 @@ impl Member {
 }
 
 impl Source {
-    /// The YAML key that a bare word most likely belongs under.
-    pub fn guess_key(text: &str) -> &'static str {
-        if text.contains("://") {
-            "nvmeof"
-        } else if values::pci_address(text).is_ok() {
-            "pcie"
-        } else if text.starts_with("/dev/") && !text.starts_with("/dev/shm/") {
-            "device"
-        } else {
-            "file"
-        }
-    }
-
-    /// A file or a device, going by what is there.
-    pub fn at(path: PathBuf) -> Self {
-        if super::disk::is_block_device(&path) {
+    /// `Device` if there is a block device at `path`, and otherwise `File`.
+    pub fn from_path(path: PathBuf) -> Self {
+        if disk::is_block_device(&path) {
             Self::Device { path }
         } else {
             Self::File { path, size: None, sector: FILE_SECTOR }
@@ -128,8 +122,8 @@ impl Source {
         }
     }
 
-    /// Whether both name one file, drive or subsystem. Links are caught later, by the locks.
-    pub fn same_place(&self, other: &Self) -> bool {
+    /// Whether both have the same path, PCI address or subsystem. It does not follow links.
+    pub fn same_address(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Pcie { address: a, .. }, Self::Pcie { address: b, .. }) => a == b,
             (Self::Nvmeof(a), Self::Nvmeof(b)) => {
@@ -139,8 +133,14 @@ impl Source {
         }
     }
 
-    /// Names that would suit it, shortest first.
-    pub fn names(&self) -> Vec<String> {
+    /// Like `same_address`, but also true of two links to one file or block device.
+    pub fn same_device(&self, other: &Self) -> bool {
+        let identity = |source: &Self| source.path().and_then(disk::identity);
+        self.same_address(other) || identity(self).is_some_and(|ours| Some(ours) == identity(other))
+    }
+
+    /// Names that its bdev could have, shortest first: `a.img`, `data/a.img` and so on.
+    pub fn candidate_names(&self) -> Vec<String> {
         match self {
             Self::File { path, .. } | Self::Device { path } => {
                 let parts: Vec<_> = path.components().collect();
@@ -168,7 +168,7 @@ impl Source {
         let mut pairs = vec![pair(key, &self.to_string())];
         match self {
             Self::File { size: Some(size), .. } => {
-                pairs.push(format!("size: {}", words::exact_size(*size)));
+                pairs.push(format!("size: {}", display::exact_size(*size)));
             }
             Self::Pcie { namespace: namespace @ 2.., .. }
             | Self::Nvmeof(Remote { namespace: namespace @ 2.., .. }) => {
@@ -224,7 +224,7 @@ impl Keys {
     }
 }
 
-/// The name of an array or a member.
+/// Parses the name of an array or a member.
 pub fn name(text: &str) -> Result<String, String> {
     match text.trim() {
         name if (1..=63).contains(&name.len()) => Ok(name.into()),
@@ -232,8 +232,8 @@ pub fn name(text: &str) -> Result<String, String> {
     }
 }
 
-/// `path` from the root, in UTF-8 as SPDK's JSON needs. Links are kept: `/dev/disk/by-id` names
-/// outlast what they point to.
+/// Makes `path` absolute, and checks that it is UTF-8, as SPDK's JSON needs. Links are not
+/// resolved: a `/dev/disk/by-id` name is stable across boots, and its target is not.
 pub fn absolute_path(path: &Path) -> Result<PathBuf, String> {
     let absolute = std::path::absolute(path).map_err(|error| error.to_string())?;
     if absolute.to_str().is_none() {

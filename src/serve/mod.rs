@@ -1,40 +1,63 @@
-//! From a YAML file to a running SPDK application.
+//! `csraid serve`: from a YAML file to a running SPDK application.
 //!
-//! `config` reads the file, `plan` turns it into SPDK's calls, `start` makes them in a safe order,
-//! and `supervise` then keeps members attached and arrays exported.
+//! | module | job |
+//! | --- | --- |
+//! | `start` | the whole command, in order. Read it first |
+//! | `config`, `member` | the YAML file, parsed |
+//! | `preflight`, `kernel` | checks that come before SPDK starts |
+//! | `app` | SPDK's start and stop |
+//! | `plan`, `client`, `socket` | the RPCs that a configuration comes to, and how they are sent |
+//! | `attach`, `disk`, `created` | giving a member its bdev; locking and creating its file |
+//! | `probe`, `arrays` | whether to create or assemble each array, and doing so |
+//! | `supervise` | keeping members attached and arrays exported |
+//! | `inventory`, `rpc` | the state of each member, and the RPCs that reach it |
+//! | `display`, `shell`, `os` | helpers, which the other commands share |
 
 mod app;
+mod arrays;
 pub mod attach;
 pub mod client;
 pub mod config;
+pub mod created;
 pub mod disk;
-pub mod judge;
-pub mod machine;
+pub mod display;
+pub mod inventory;
+pub mod kernel;
 pub mod member;
+pub mod os;
 pub mod plan;
-pub mod roster;
+pub mod preflight;
+pub mod probe;
 mod rpc;
+pub mod shell;
 pub mod socket;
 mod start;
 mod supervise;
-pub mod words;
 
 use std::fmt::Display;
 use std::io::{self, Write};
 
-use csraid_engine::{ArrayState, Status};
+use csraid_engine::{ArrayState, MemberState, MemberStatus, Status};
 pub use start::run;
 
-/// Whether the array has a bdev.
+pub const KIB: u64 = 1 << 10;
+pub const MIB: u64 = 1 << 20;
+
+/// Whether the array serves I/O.
 pub fn is_running(array: &Status) -> bool {
     !matches!(array.state, ArrayState::Assembling | ArrayState::Failed)
 }
 
-pub fn answers_to(array: &Status, name_or_uuid: &str) -> bool {
+/// Whether the member is online, rebuilding or a spare, rather than missing, failed or left out.
+pub fn is_active(member: &MemberStatus) -> bool {
+    matches!(member.state, MemberState::Online | MemberState::Rebuilding | MemberState::Spare)
+}
+
+pub fn has_name_or_uuid(array: &Status, name_or_uuid: &str) -> bool {
     array.name == name_or_uuid || name_or_uuid.parse() == Ok(array.uuid)
 }
 
-/// A target goes on serving when nobody reads its output any more.
+/// Unlike `println!`, this does not panic on a closed pipe, so the target goes on serving.
 fn say(line: impl Display) {
     let _ = io::stdout().write_all(format!("csraid: {line}\n").as_bytes());
 }

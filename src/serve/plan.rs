@@ -1,4 +1,4 @@
-//! The SPDK calls that a configuration comes to. `serve` makes them and `config` prints them.
+//! A configuration as SPDK RPCs. `csraid serve` sends them, and `csraid config` prints them.
 
 use std::path::Path;
 
@@ -7,11 +7,11 @@ use serde_json::{Value, json};
 
 use super::config::{Array, Config, Export};
 use super::member::{Keys, Member, Source, Transport};
-use super::words::{self, KIB, MIB};
+use super::{KIB, MIB, shell};
 
-/// I/O to an NVMe-oF member waits this long for a broken connection to mend. Then its bdev is
-/// removed, which the array takes as an absence, to be caught up on, rather than a failure.
-/// It is shorter than any reboot: a machine that lost its cache must not answer a retried flush.
+/// How long I/O to an NVMe-oF member waits for a reconnect. Then its bdev is removed, so the array
+/// marks it missing, not failed, and it can catch up later. This must be shorter than any reboot:
+/// a machine that had lost its write cache would report success for a retried flush.
 const RECONNECT_SECONDS: u32 = 2;
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -30,12 +30,12 @@ fn call(method: &'static str, mut params: Value) -> Call {
 }
 
 /// What must be set before SPDK's subsystems start, as a JSON configuration.
-pub fn boot(config: &Config, cores: usize) -> Value {
-    subsystems([("iobuf", vec![buffers(config, cores)]), ("bdev", vec![nvme_options()])])
+pub fn boot_config(config: &Config, cores: usize) -> Value {
+    subsystems([("iobuf", vec![iobuf_options(config, cores)]), ("bdev", vec![nvme_options()])])
 }
 
 /// The whole of `config`, for any SPDK application that has the module.
-pub fn whole(config: &Config, cores: usize) -> Value {
+pub fn full_config(config: &Config, cores: usize) -> Value {
     let mut bdev = vec![nvme_options()];
     if !config.options.is_empty() {
         bdev.push(options(config));
@@ -54,7 +54,7 @@ pub fn whole(config: &Config, cores: usize) -> Value {
     bdev.push(call("bdev_wait_for_examine", Value::Null));
     subsystems([
         ("keyring", keys(config.keys())),
-        ("iobuf", vec![buffers(config, cores)]),
+        ("iobuf", vec![iobuf_options(config, cores)]),
         ("bdev", bdev),
         ("nvmf", nvmf),
     ])
@@ -67,8 +67,8 @@ fn subsystems<const N: usize>(all: [(&str, Vec<Call>); N]) -> Value {
     json!({ "subsystems": list })
 }
 
-/// SPDK's default pools, and what each further core and transport keeps in its caches.
-fn buffers(config: &Config, cores: usize) -> Call {
+/// SPDK's default pool sizes, plus room for the cache that each further core and transport keeps.
+fn iobuf_options(config: &Config, cores: usize) -> Call {
     let users = cores * transports(config).len().max(1) - 1;
     let (small, large) = (8192 + 512 * users, 1024 + 128 * users);
     call("iobuf_set_options", json!({"small_pool_count": small, "large_pool_count": large}))
@@ -83,7 +83,7 @@ pub fn options(config: &Config) -> Call {
     call("bdev_csraid_set_options", config.options.clone().into())
 }
 
-/// Each key goes by its path, so a file that is named twice is loaded once.
+/// A key's name in the keyring is its path, so a file that is listed twice is loaded once.
 pub fn keys<'a>(all: impl IntoIterator<Item = &'a Keys>) -> Vec<Call> {
     let mut paths: Vec<&Path> = all.into_iter().flat_map(Keys::files).map(|file| file.1).collect();
     paths.sort_unstable();
@@ -115,7 +115,7 @@ pub fn attach(member: &Member) -> Call {
                 "psk": remote.keys.tls,
                 "ctrlr_loss_timeout_sec": RECONNECT_SECONDS,
                 "reconnect_delay_sec": 1,
-                // SPDK's half a second must also cover DH-CHAP, and a busy target takes longer.
+                // The default of half a second includes DH-CHAP, and a busy target takes longer.
                 "fabrics_connect_timeout_us": 10_000_000,
             });
             for (key, value) in rest.as_object().into_iter().flatten() {
@@ -225,25 +225,25 @@ pub fn listener(export: &Export) -> Call {
     )
 }
 
-/// What each host that may connect runs. Secrets are read from their files, never printed.
+/// The `nvme connect` command for each host. Secrets are read from their files, never printed.
 pub fn connect_lines(export: &Export) -> Vec<String> {
     let address = match export.listen.ip() {
         any if any.is_unspecified() => "ADDRESS".into(),
         address => address.to_string(),
     };
     let (transport, port) = (export.transport, export.listen.port());
-    let nqn = words::quoted(&export.nqn);
+    let nqn = shell::quote(&export.nqn);
     let base = format!("nvme connect -t {transport} -a {address} -s {port} -n {nqn}");
     let Some(hosts) = &export.hosts else { return vec![base] };
     let lines = hosts.iter().map(|host| {
-        let mut line = format!("{base} -q {}", words::quoted(&host.nqn));
+        let mut line = format!("{base} -q {}", shell::quote(&host.nqn));
         for (key, file) in host.keys.files() {
             let flag = match key {
                 "dhchap_key" => "--dhchap-secret",
                 "dhchap_controller_key" => "--dhchap-ctrl-secret",
                 _ => "--tls --tls-key",
             };
-            line += &format!(" {flag} \"$(cat {})\"", words::quoted(&file.to_string_lossy()));
+            line += &format!(" {flag} \"$(cat {})\"", shell::quote(&file.to_string_lossy()));
         }
         line
     });
@@ -269,8 +269,8 @@ mod tests {
 
     #[test]
     fn flushes_are_enabled_before_any_controller_attaches() {
-        let whole = whole(&config("level: single, members: [pcie: '5e:00.0']"), 1);
-        let bdev = &whole["subsystems"][1]["config"];
+        let full_config = full_config(&config("level: single, members: [pcie: '5e:00.0']"), 1);
+        let bdev = &full_config["subsystems"][1]["config"];
         assert_eq!(bdev[0]["params"], json!({"enable_flush": true}));
         assert_eq!(bdev[1]["method"], "bdev_nvme_attach_controller");
         assert_eq!(bdev[2]["params"]["base_bdevs"], json!(["0000:5e:00.0n1"]));

@@ -1,15 +1,15 @@
-//! The RPCs that `csraid serve` has besides the module's, through which commands reach its roster.
+//! The `csraid_target_*` RPCs, through which the `csraid` commands reach a target's inventory.
 
 use std::ffi::CStr;
 
 use serde::{Deserialize, Serialize};
 use spdk::rpc::{Error, Method, register};
 
-use super::roster::{Listing, Release, roster};
+use super::inventory::{MemberInfo, Release, inventory};
 
 pub fn register_all() {
     register::<GetInfo>();
-    register::<Listing>();
+    register::<MemberInfo>();
     register::<Release>();
 }
 
@@ -20,16 +20,16 @@ impl Method for GetInfo {
     const NAME: &CStr = c"csraid_target_get_info";
 
     async fn run(self) -> Result<impl Serialize, Error> {
-        Ok(roster().report())
+        Ok(inventory().target_info())
     }
 }
 
-impl Method for Listing {
+impl Method for MemberInfo {
     const NAME: &CStr = c"csraid_target_hold_member";
 
     async fn run(self) -> Result<impl Serialize, Error> {
         let refused = |error| Error { code: -libc::EBUSY, message: format!("{error:#}") };
-        roster().hold(self).map_err(refused)
+        inventory().hold(self).map_err(refused)
     }
 }
 
@@ -37,7 +37,7 @@ impl Method for Release {
     const NAME: &CStr = c"csraid_target_release_member";
 
     async fn run(self) -> Result<impl Serialize, Error> {
-        roster().release(&self);
+        inventory().release(&self);
         Ok(true)
     }
 }

@@ -8,11 +8,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 
-use super::disk::Made;
-use super::machine::user;
+use super::created::CreatedPaths;
+use super::os;
 
 const SYSTEM: &str = "/run/csraid/csraid.sock";
-/// The room in a `sockaddr_un`.
+/// The longest path that fits a `sockaddr_un`.
 const MAX_PATH: usize = 107;
 
 fn from_environment() -> Option<PathBuf> {
@@ -20,13 +20,12 @@ fn from_environment() -> Option<PathBuf> {
 }
 
 fn in_tmp() -> PathBuf {
-    format!("/tmp/csraid-{}/csraid.sock", user()).into()
+    format!("/tmp/csraid-{}/csraid.sock", os::user()).into()
 }
 
-/// This user's socket, unless told otherwise.
-fn usual() -> PathBuf {
+fn user_default() -> PathBuf {
     match env::var_os("XDG_RUNTIME_DIR").map(PathBuf::from) {
-        _ if user() == 0 => SYSTEM.into(),
+        _ if os::user() == 0 => SYSTEM.into(),
         Some(folder) if folder.is_absolute() && folder.is_dir() => {
             folder.join("csraid/csraid.sock")
         }
@@ -35,20 +34,20 @@ fn usual() -> PathBuf {
 }
 
 pub fn for_server(given: Option<PathBuf>) -> PathBuf {
-    given.or_else(from_environment).unwrap_or_else(usual)
+    given.or_else(from_environment).unwrap_or_else(user_default)
 }
 
-/// A user with no target of their own means the machine's.
+/// By default this user's own socket if that exists, and otherwise the system service's.
 pub fn for_client(given: Option<PathBuf>) -> PathBuf {
     given.or_else(from_environment).unwrap_or_else(|| {
-        let ours = |path: &PathBuf| fs::metadata(path).is_ok_and(|found| found.uid() == user());
+        let ours = |path: &PathBuf| fs::metadata(path).is_ok_and(|found| found.uid() == os::user());
         let system = Path::new(SYSTEM).parent().is_some_and(Path::exists);
-        let fallback = if system { SYSTEM.into() } else { usual() };
-        [usual(), in_tmp()].into_iter().find(ours).unwrap_or(fallback)
+        let fallback = if system { SYSTEM.into() } else { user_default() };
+        [user_default(), in_tmp()].into_iter().find(ours).unwrap_or(fallback)
     })
 }
 
-/// Refuses a path that SPDK cannot listen on, or must not: it deletes whatever is there.
+/// Refuses a path that is too long or in use. SPDK would delete whatever is there.
 pub fn check(socket: &Path) -> Result<()> {
     let shown = socket.display();
     if socket.as_os_str().len() > MAX_PATH {
@@ -64,16 +63,16 @@ pub fn check(socket: &Path) -> Result<()> {
 }
 
 /// Makes the socket's folder, and makes sure that the socket can go in it.
-pub fn prepare(socket: &Path) -> Result<Made> {
+pub fn prepare(socket: &Path) -> Result<CreatedPaths> {
     let folder = socket.parent().unwrap_or(socket);
     let advice =
         || format!("cannot use {} for the socket; choose another with --socket", folder.display());
-    let mut made = Made::default();
-    made.folders_for(socket).with_context(advice)?;
+    let mut created = CreatedPaths::default();
+    created.create_parents(socket).with_context(advice)?;
     // Anybody can make a folder under /tmp, and its owner could swap the socket for their own.
-    if socket == in_tmp() && fs::symlink_metadata(folder)?.uid() != user() {
+    if socket == in_tmp() && fs::symlink_metadata(folder)?.uid() != os::user() {
         bail!("{}: it belongs to another user", advice());
     }
-    super::machine::writable(folder).with_context(advice)?;
-    Ok(made)
+    os::writable(folder).with_context(advice)?;
+    Ok(created)
 }

@@ -5,10 +5,10 @@
 
 use csraid_engine::{Level, MemberState, MemberStatus, ScrubState, Status};
 
-use super::View;
-use crate::serve::roster::Listing;
-use crate::serve::words::{self, count};
-use crate::serve::{is_running, judge};
+use super::Snapshot;
+use crate::serve::display::{self, count};
+use crate::serve::inventory::MemberInfo;
+use crate::serve::{is_active, is_running};
 
 #[derive(Debug)]
 pub struct Advice {
@@ -16,46 +16,47 @@ pub struct Advice {
     pub command: Option<String>,
 }
 
-struct Adviser<'a> {
-    view: &'a View,
+struct AdviceBuilder<'a> {
+    snapshot: &'a Snapshot,
     array: &'a str,
-    said: Vec<Advice>,
+    advice: Vec<Advice>,
 }
 
-pub fn for_array(view: &View, array: &Status) -> Vec<Advice> {
-    let mut adviser = Adviser { view, array: &array.name, said: Vec::new() };
+pub fn for_array(snapshot: &Snapshot, array: &Status) -> Vec<Advice> {
+    let mut builder = AdviceBuilder { snapshot, array: &array.name, advice: Vec::new() };
     if let Some(reason) = &array.reason {
-        adviser.say(sentence(reason));
+        builder.say(sentence(reason));
     }
     if is_running(array) {
-        adviser.losses(array);
-        adviser.members(array);
-        adviser.upkeep(array);
+        builder.losses(array);
+        builder.members(array);
+        builder.maintenance(array);
     } else {
-        adviser.stopped(array);
+        builder.not_running(array);
     }
-    adviser.unlisted(array);
-    adviser.unattached(&array.base_bdevs_list);
-    adviser.said
+    builder.not_in_yaml(array);
+    builder.unattached(&array.base_bdevs_list);
+    builder.advice
 }
 
-pub fn for_unseen(view: &View, array: &str) -> Vec<Advice> {
-    let mut adviser = Adviser { view, array, said: Vec::new() };
-    if view.target.members.iter().any(|listing| listing.array == array && listing.attached) {
-        adviser.offer(
+/// For an array in the YAML that the module does not list.
+pub fn for_absent_array(snapshot: &Snapshot, array: &str) -> Vec<Advice> {
+    let mut builder = AdviceBuilder { snapshot, array, advice: Vec::new() };
+    if snapshot.target.members.iter().any(|info| info.array == array && info.attached) {
+        builder.suggest(
             "It is stopped, or none of the attached devices holds it. To start it:",
             "assemble",
             &[],
             &[],
         );
     } else {
-        adviser.say("The target has no member of this array. It starts once enough are back.");
+        builder.say("The target has no member of this array. It starts once enough are back.");
     }
-    adviser.unattached(&[]);
-    adviser.said
+    builder.unattached(&[]);
+    builder.advice
 }
 
-/// Text that may start with a member's name keeps its case.
+/// Adds a full stop, and a capital if the first word is a known one and so not a member's name.
 fn sentence(text: &str) -> String {
     let ends_in_command = text.lines().last().is_some_and(|line| line.starts_with(' '));
     let stop = if ends_in_command || text.ends_with(['.', '?']) { "" } else { "." };
@@ -67,39 +68,35 @@ fn sentence(text: &str) -> String {
     }
 }
 
-fn serving(member: &MemberStatus) -> bool {
-    matches!(member.state, MemberState::Online | MemberState::Rebuilding | MemberState::Spare)
-}
-
-impl Adviser<'_> {
+impl AdviceBuilder<'_> {
     fn say(&mut self, text: impl Into<String>) {
-        self.said.push(Advice { text: text.into(), command: None });
+        self.advice.push(Advice { text: text.into(), command: None });
     }
 
-    fn offer(&mut self, text: impl Into<String>, verb: &str, operands: &[&str], flags: &[&str]) {
-        let command = self.view.commands.line(verb, &[&[self.array], operands].concat(), flags);
-        self.said.push(Advice { text: text.into(), command: Some(command) });
+    fn suggest(&mut self, text: impl Into<String>, verb: &str, operands: &[&str], flags: &[&str]) {
+        let command = self.snapshot.commands.line(verb, &[&[self.array], operands].concat(), flags);
+        self.advice.push(Advice { text: text.into(), command: Some(command) });
     }
 
-    fn listing(&self, member: &MemberStatus) -> Option<&Listing> {
-        self.view.target.listing(&member.name)
+    fn member_info(&self, member: &MemberStatus) -> Option<&MemberInfo> {
+        self.snapshot.target.member_info(&member.name)
     }
 
-    /// An absent member that `csraid serve` was never told to attach.
-    fn is_forgotten(&self, member: &MemberStatus) -> bool {
+    /// Whether it is missing because the YAML does not list it, so that nothing will attach it.
+    fn is_unconfigured(&self, member: &MemberStatus) -> bool {
         // The superblock may have only the start of a long name.
-        let mut bdevs = self.view.target.members.iter().flat_map(|listing| listing.member.bdevs());
+        let mut bdevs = self.snapshot.target.members.iter().flat_map(|info| info.member.bdevs());
         member.state == MemberState::Missing
-            && self.view.target.arrays.iter().any(|array| array == self.array)
+            && self.snapshot.target.arrays.iter().any(|array| array == self.array)
             && !bdevs.any(|bdev| bdev.starts_with(&member.name))
     }
 
     fn what_happened(&self, member: &MemberStatus) -> String {
-        let problem = self.listing(member).and_then(|listing| listing.problem.as_ref());
-        let (name, state) = (words::printable(&member.name), words::variant(member.state));
+        let problem = self.member_info(member).and_then(|info| info.problem.as_ref());
+        let (name, state) = (display::printable(&member.name), display::variant(member.state));
         let is = if member.state == MemberState::Failed { "has" } else { "is" };
-        if self.is_forgotten(member) {
-            let yaml = self.view.target.config.display();
+        if self.is_unconfigured(member) {
+            let yaml = self.snapshot.target.config.display();
             return format!("{name} is missing, and {yaml} listed no device of that name.");
         }
         match problem.or(member.reason.as_ref()) {
@@ -108,14 +105,14 @@ impl Adviser<'_> {
         }
     }
 
-    fn stopped(&mut self, array: &Status) {
+    fn not_running(&mut self, array: &Status) {
         let members = &array.base_bdevs_list;
-        for member in members.iter().filter(|member| !serving(member)) {
+        for member in members.iter().filter(|member| !is_active(member)) {
             self.say(self.what_happened(member));
         }
-        if members.iter().any(|member| self.is_forgotten(member)) {
+        if members.iter().any(|member| self.is_unconfigured(member)) {
             let text = "If a device was added and the YAML was not changed, list it there, and attach it now:";
-            self.offer(text, "add", &["DEVICE"], &[]);
+            self.suggest(text, "add", &["DEVICE"], &[]);
         }
         let having = |states: &[MemberState]| -> Vec<_> {
             members.iter().filter(|member| states.contains(&member.state)).collect()
@@ -134,20 +131,20 @@ impl Adviser<'_> {
             let sides = having(&[MemberState::Online, MemberState::Diverged, MemberState::Cloned]);
             let all = array.raid_level == Level::Raid1;
             for side in sides.iter().filter(|side| all || side.state != MemberState::Online) {
-                let text = format!("To go on with what {} holds:", words::printable(&side.name));
-                self.offer(text, "assemble", &[], &["--prefer", &side.name]);
+                let text = format!("To go on with what {} holds:", display::printable(&side.name));
+                self.suggest(text, "assemble", &[], &["--prefer", &side.name]);
             }
         } else if current == slots as usize {
             let text = "Every member is here. To try again, without writing to them:";
-            self.offer(text, "assemble", &[], &["--read-only"]);
+            self.suggest(text, "assemble", &[], &["--read-only"]);
         } else if current >= needed {
             let text = "Bring the absent members back, and it starts by itself. If they are gone for \
                         good, start without them; any writes that only they hold are left behind:";
-            self.offer(text, "assemble", &[], &[]);
+            self.suggest(text, "assemble", &[], &[]);
         } else if current + stale >= needed {
             let text = "Bring the absent members back, and it starts by itself. Failing that, use \
                         those that missed writes. Look first; those writes may be lost:";
-            self.offer(text, "assemble", &[], &["--force", "--read-only"]);
+            self.suggest(text, "assemble", &[], &["--force", "--read-only"]);
         } else {
             self.say(format!(
                 "It needs {} and has {current}. Bring the others back, and it starts by itself. New \
@@ -175,49 +172,54 @@ impl Adviser<'_> {
     fn members(&mut self, array: &Status) {
         let members = &array.base_bdevs_list;
         for member in members {
-            let name = words::printable(&member.name);
-            let covered = member.slot.is_some()
-                && members.iter().any(|m| m.slot == member.slot && serving(m));
-            let hole = members.iter().any(|m| m.slot.is_some() && !serving(m));
+            let name = display::printable(&member.name);
+            let slot_is_filled = member.slot.is_some()
+                && members.iter().any(|m| m.slot == member.slot && is_active(m));
+            let has_empty_slot = members.iter().any(|m| m.slot.is_some() && !is_active(m));
             let happened = self.what_happened(member);
             let has_file =
-                self.listing(member).and_then(|l| judge::file_to_make(&l.member)).is_none();
+                self.member_info(member).and_then(|info| info.member.size_to_create()).is_none();
             match member.state {
                 MemberState::Online => self.errors(array, member),
                 MemberState::Spare => {}
                 MemberState::Rebuilding => {
                     let text =
                         format!("{name} is being filled, while the array serves. To follow that:");
-                    self.offer(text, "status", &[], &["--watch"]);
+                    self.suggest(text, "status", &[], &["--watch"]);
                 }
-                _ if covered || array.read_only || (member.slot.is_none() && !hole) => {
+                _ if slot_is_filled
+                    || array.read_only
+                    || (member.slot.is_none() && !has_empty_slot) =>
+                {
                     self.say(happened)
                 }
-                MemberState::Missing if self.is_forgotten(member) && self.vacant().is_none() => {
+                MemberState::Missing
+                    if self.is_unconfigured(member) && self.unused_device().is_none() =>
+                {
                     let text =
                         "Name it, and it catches up; or name a new device, and that is filled:";
-                    self.offer(format!("{happened} {text}"), "add", &["DEVICE"], &["--wait"]);
+                    self.suggest(format!("{happened} {text}"), "add", &["DEVICE"], &["--wait"]);
                 }
                 MemberState::Missing if !has_file => {
                     let text = "If the file comes back, it catches up by itself. To make a new one and rebuild:";
-                    self.offer(format!("{happened} {text}"), "add", &[&member.name], &["--wait"]);
+                    self.suggest(format!("{happened} {text}"), "add", &[&member.name], &["--wait"]);
                 }
                 MemberState::Missing => {
                     let text = "If it comes back, it catches up by itself. To rebuild onto another device:";
-                    self.offer(
+                    self.suggest(
                         format!("{happened} {text}"),
                         "add",
-                        &[self.vacant().unwrap_or("NEW".into()).as_str()],
+                        &[self.unused_device().unwrap_or("NEW".into()).as_str()],
                         &["--wait"],
                     );
                 }
                 MemberState::Failed | MemberState::Stale => {
                     let text = "To rebuild onto it, or onto a new device named in its place:";
-                    self.offer(format!("{happened} {text}"), "add", &[&member.name], &["--wait"]);
+                    self.suggest(format!("{happened} {text}"), "add", &[&member.name], &["--wait"]);
                 }
-                // No member of any array. Unless it is blank, `add` says what it holds.
+                // With a nil UUID it is in no array. If it is not blank, `add` will refuse it.
                 MemberState::Foreign if member.uuid.is_nil() => {
-                    self.offer(
+                    self.suggest(
                         format!("{happened} To rebuild onto it:"),
                         "add",
                         &[&member.name],
@@ -226,11 +228,11 @@ impl Adviser<'_> {
                 }
                 MemberState::Truncated => {
                     let text = "To rebuild onto a device that is large enough:";
-                    self.offer(format!("{happened} {text}"), "add", &["NEW"], &["--wait"]);
+                    self.suggest(format!("{happened} {text}"), "add", &["NEW"], &["--wait"]);
                 }
                 MemberState::Diverged | MemberState::Cloned | MemberState::Foreign => {
                     let text = "To DISCARD what it holds, and rebuild onto it:";
-                    self.offer(
+                    self.suggest(
                         format!("{happened} {text}"),
                         "add",
                         &[&member.name],
@@ -242,11 +244,16 @@ impl Adviser<'_> {
     }
 
     /// A device that the YAML gives this array, and that is attached but in no array.
-    fn vacant(&self) -> Option<String> {
+    fn unused_device(&self) -> Option<String> {
         let used: Vec<_> =
-            self.view.arrays.iter().flat_map(|array| &array.base_bdevs_list).collect();
-        let ours = self.view.target.members.iter().filter(|l| l.array == self.array && l.attached);
-        let mut bdevs = ours.flat_map(|listing| listing.member.bdevs());
+            self.snapshot.arrays.iter().flat_map(|array| &array.base_bdevs_list).collect();
+        let ours = self
+            .snapshot
+            .target
+            .members
+            .iter()
+            .filter(|info| info.array == self.array && info.attached);
+        let mut bdevs = ours.flat_map(|info| info.member.bdevs());
         bdevs.find(|bdev| !used.iter().any(|m| m.name == *bdev && m.state != MemberState::Missing))
     }
 
@@ -259,7 +266,7 @@ impl Adviser<'_> {
         }
         let text = format!(
             "{} has had {}, and {} repaired.",
-            words::printable(&member.name),
+            display::printable(&member.name),
             count(errors, "error"),
             count(counts.repaired_blocks, "block")
         );
@@ -269,14 +276,19 @@ impl Adviser<'_> {
             && array.scrub.state == ScrubState::Idle
             && array.redundancy > 0
         {
-            self.offer(format!("{text} To find and repair any others:"), "scrub", &[], &["--wait"]);
+            self.suggest(
+                format!("{text} To find and repair any others:"),
+                "scrub",
+                &[],
+                &["--wait"],
+            );
         } else {
             let text = format!("{text} If the count keeps rising, replace it:");
-            self.offer(text, "replace", &[&member.name, "NEW"], &["--wait"]);
+            self.suggest(text, "replace", &[&member.name, "NEW"], &["--wait"]);
         }
     }
 
-    fn upkeep(&mut self, array: &Status) {
+    fn maintenance(&mut self, array: &Status) {
         if array.one_device {
             self.say(
                 "All the members are parts of one drive. Bad blocks are repaired, but if that drive \
@@ -284,19 +296,19 @@ impl Adviser<'_> {
             );
         }
         if array.read_only {
-            let both =
-                ["stop", "assemble"].map(|verb| self.view.commands.line(verb, &[self.array], &[]));
+            let both = ["stop", "assemble"]
+                .map(|verb| self.snapshot.commands.line(verb, &[self.array], &[]));
             let text =
                 "Unless the target's options say `read_only`, this makes it writable:".into();
-            self.said.push(Advice { text, command: Some(both.join(" && ")) });
+            self.advice.push(Advice { text, command: Some(both.join(" && ")) });
         }
         if array.scrub.state == ScrubState::Paused {
-            self.offer("The scrub is paused. To resume it:", "scrub", &[], &[]);
+            self.suggest("The scrub is paused. To resume it:", "scrub", &[], &[]);
         }
         let more = array.growable_to_blocks.saturating_sub(array.num_blocks);
         if more > 0 && !array.read_only {
-            let more = words::size(more.saturating_mul(array.block_size.into()));
-            self.offer(
+            let more = display::blocks(array, more);
+            self.suggest(
                 format!("The members have room for {more} more. To use it:"),
                 "grow",
                 &[],
@@ -305,31 +317,33 @@ impl Adviser<'_> {
         }
     }
 
-    fn unlisted(&mut self, array: &Status) {
-        let view = self.view;
-        for added in &view.unlisted {
-            let found = array.base_bdevs_list.iter().find(|m| m.name == added.bdev() && serving(m));
+    /// Devices that were added to the running array, and that the YAML does not list yet.
+    fn not_in_yaml(&mut self, array: &Status) {
+        let snapshot = self.snapshot;
+        for added in &snapshot.not_in_yaml {
+            let found =
+                array.base_bdevs_list.iter().find(|m| m.name == added.bdev() && is_active(m));
             let Some(member) = found else { continue };
             // Until a replacement is complete, the member that it replaces keeps its entry.
             let holders =
-                array.base_bdevs_list.iter().filter(|m| m.slot == member.slot && serving(m));
+                array.base_bdevs_list.iter().filter(|m| m.slot == member.slot && is_active(m));
             let list =
                 if member.slot.is_some() && holders.count() == 1 { "members" } else { "spares" };
             let text = format!(
                 "{} will be missing after a restart, until {} has this under `{list}`:",
-                words::printable(&member.name),
-                view.target.config.display()
+                display::printable(&member.name),
+                snapshot.target.config.display()
             );
-            self.said.push(Advice { text, command: Some(format!("- {}", added.source.yaml())) });
+            self.advice.push(Advice { text, command: Some(format!("- {}", added.source.yaml())) });
         }
     }
 
     /// Devices that the target cannot attach, and that the array does not know by that name.
     fn unattached(&mut self, members: &[MemberStatus]) {
-        let (view, array) = (self.view, self.array);
-        for listing in view.target.members.iter().filter(|listing| listing.array == array) {
-            let told = members.iter().any(|member| listing.member.bdevs().contains(&member.name));
-            if let Some(problem) = listing.problem.as_ref().filter(|_| !told) {
+        let (snapshot, array) = (self.snapshot, self.array);
+        for info in snapshot.target.members.iter().filter(|info| info.array == array) {
+            let reported = members.iter().any(|member| info.member.bdevs().contains(&member.name));
+            if let Some(problem) = info.problem.as_ref().filter(|_| !reported) {
                 self.say(sentence(problem));
             }
         }

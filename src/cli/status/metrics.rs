@@ -4,8 +4,8 @@ use std::fmt::Write;
 
 use csraid_engine::{ArrayState, ErrorCounts, Progress, ScrubState, Status};
 
-use super::{FAILED, View, health};
-use crate::serve::words::variant;
+use super::{FAILED, Snapshot, health};
+use crate::serve::display::variant;
 
 type Labels = Vec<(&'static str, String)>;
 type Reading = fn(&Status) -> Option<f64>;
@@ -63,12 +63,12 @@ const STATES: [ArrayState; 5] = [
     ArrayState::Failed,
 ];
 
-pub fn render(view: &View) -> String {
+pub fn render(snapshot: &Snapshot) -> String {
     // Names can repeat, among arrays and among members, and a series must not.
     let of = |array: &Status, more: Labels| {
         [vec![("array", array.name.clone()), ("uuid", array.uuid.to_string())], more].concat()
     };
-    let arrays = || view.arrays.iter();
+    let arrays = || snapshot.arrays.iter();
     let members = || {
         arrays().flat_map(|array| {
             array.base_bdevs_list.iter().map(move |member| {
@@ -79,8 +79,10 @@ pub fn render(view: &View) -> String {
     };
     let mut page = String::new();
 
-    let unseen = view.unseen.iter().map(|name| (vec![("array", name.clone())], FAILED.into()));
-    let healths = arrays().map(|array| (of(array, vec![]), health(array).into())).chain(unseen);
+    let absent_arrays =
+        snapshot.absent_arrays.iter().map(|name| (vec![("array", name.clone())], FAILED.into()));
+    let healths =
+        arrays().map(|array| (of(array, vec![]), health(array).into())).chain(absent_arrays);
     let help = "0 healthy, 1 degraded or rebuilding, 2 not running or data lost.";
     family(&mut page, "array_health", help, healths);
     let about = |array: &Status| {

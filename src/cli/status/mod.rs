@@ -1,4 +1,5 @@
-//! `csraid status`: `text` has the facts, `advice` the next step, and `metrics` the numbers.
+//! `csraid status`. `text` renders it for people, `advice` adds what to do next, and `metrics`
+//! renders it for Prometheus.
 
 mod advice;
 mod metrics;
@@ -13,40 +14,40 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Result;
 use csraid_engine::{ArrayState, Status, Uuid};
-use serde_json::Value;
 
-pub use self::text::{member_style, scrub_result};
-use super::newcomer::same;
-use super::progress::Pace;
+use super::progress::Eta;
 use super::{args, show, show_json};
-use crate::serve::answers_to;
 use crate::serve::client::Client;
 use crate::serve::config::Config;
+use crate::serve::has_name_or_uuid;
+use crate::serve::inventory::TargetInfo;
 use crate::serve::member::Member;
-use crate::serve::roster::{self, Report};
-use crate::serve::words::Commands;
+use crate::serve::shell::CommandLines;
+
+pub use self::text::{member_style, scrub_result};
 
 pub const HEALTHY: u8 = 0;
 pub const DEGRADED: u8 = 1;
 pub const FAILED: u8 = 2;
 pub const NO_ANSWER: u8 = 3;
 
-/// What a target said at one time.
+/// All that `status` shows, as fetched from the target at one time.
 #[derive(Default)]
-struct View {
+struct Snapshot {
     arrays: Vec<Status>,
     /// Arrays in the YAML that are stopped, or of which the target has no member.
-    unseen: Vec<String>,
+    absent_arrays: Vec<String>,
     /// Empty unless the target is `csraid serve`.
-    target: Report,
+    target: TargetInfo,
     /// Added devices that the YAML, as it stands now, does not list.
-    unlisted: Vec<Member>,
-    commands: Commands,
+    not_in_yaml: Vec<Member>,
+    commands: CommandLines,
     /// Unix time in seconds.
     now: u64,
     seconds_left: HashMap<Uuid, u64>,
 }
 
+/// The exit status that this array calls for.
 pub fn health(array: &Status) -> u8 {
     let past_repair = array.scrub.current.is_some_and(|scrub| scrub.unrecoverable_blocks > 0);
     match array.state {
@@ -57,26 +58,25 @@ pub fn health(array: &Status) -> u8 {
     }
 }
 
-impl View {
+impl Snapshot {
     fn fetch(client: &Client, only: Option<&str>) -> Result<Self> {
-        let target: Report =
-            client.ask_if_known(roster::GET_INFO, Value::Null)?.unwrap_or_default();
+        let target = client.target_info()?.unwrap_or_default();
         let wanted = |name: &str| only.is_none_or(|only| only == name);
         let mut arrays = match only {
             Some(name) if !target.arrays.iter().any(|array| array == name) => {
-                client.arrays_called(name)?
+                client.arrays_named(name)?
             }
             _ => client.arrays()?,
         };
-        arrays.retain(|array| only.is_none_or(|only| answers_to(array, only)));
-        let mut unseen = target.arrays.clone();
-        unseen.retain(|name| wanted(name) && arrays.iter().all(|array| array.name != *name));
+        arrays.retain(|array| only.is_none_or(|only| has_name_or_uuid(array, only)));
+        let mut absent_arrays = target.arrays.clone();
+        absent_arrays.retain(|name| wanted(name) && arrays.iter().all(|array| array.name != *name));
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        let unlisted = unlisted(&target);
+        let not_in_yaml = not_in_yaml(&target);
         Ok(Self {
             arrays,
-            unseen,
-            unlisted,
+            absent_arrays,
+            not_in_yaml,
             target,
             commands: client.commands(),
             now,
@@ -84,58 +84,62 @@ impl View {
         })
     }
 
-    /// With no array at all there is nothing that a monitor should take for good news.
+    /// The worst health of any array. A target with no array counts as failed.
     fn health(&self) -> u8 {
-        let unseen = self.unseen.iter().map(|_| FAILED);
-        self.arrays.iter().map(health).chain(unseen).max().unwrap_or(FAILED)
+        let absent_arrays = self.absent_arrays.iter().map(|_| FAILED);
+        self.arrays.iter().map(health).chain(absent_arrays).max().unwrap_or(FAILED)
     }
 }
 
-/// The file is read only if a device has been added since the target started.
-fn unlisted(target: &Report) -> Vec<Member> {
-    let added = target.members.iter().filter(|listing| !listing.configured);
-    let mut added: Vec<_> = added.map(|listing| listing.member.clone()).collect();
+/// The YAML file is read only if a device has been added since the target started.
+fn not_in_yaml(target: &TargetInfo) -> Vec<Member> {
+    let added = target.members.iter().filter(|info| !info.configured);
+    let mut added: Vec<_> = added.map(|info| info.member.clone()).collect();
     if !added.is_empty()
         && let Ok(config) = Config::load(&target.config)
     {
-        added.retain(|member| !config.devices().any(|listed| same(&listed.source, &member.source)));
+        added.retain(|member| {
+            !config.devices().any(|listed| listed.source.same_device(&member.source))
+        });
     }
     added
 }
 
 pub fn run(args: &args::Status) -> Result<u8> {
     let client = args.socket.client();
-    let view = View::fetch(&client, args.array.as_deref())?;
+    let snapshot = Snapshot::fetch(&client, args.array.as_deref())?;
     if args.watch {
         return Ok(watch(&client, args));
     } else if args.json {
-        show_json(&view.arrays)?;
+        show_json(&snapshot.arrays)?;
     } else if args.prometheus {
-        write!(io::stdout(), "{}", metrics::render(&view))?;
+        write!(io::stdout(), "{}", metrics::render(&snapshot))?;
     } else {
-        show(text::render(&view));
+        show(text::render(&snapshot));
     }
-    Ok(view.health())
+    Ok(snapshot.health())
 }
 
-/// Redraws a terminal; anything else gets each new state, JSON on one line. It outlasts a restart
-/// of the target, and ends only when nobody reads.
+/// `--watch`. It redraws a terminal, and to anything else prints each change, JSON as one line. It
+/// goes on through a restart of the target, and ends only when its output is closed.
 fn watch(client: &Client, args: &args::Status) -> u8 {
     let redraw = io::stdout().is_terminal() && !args.json;
-    let mut paces: HashMap<Uuid, Pace> = HashMap::new();
+    let mut etas: HashMap<Uuid, Eta> = HashMap::new();
     let mut shown = String::new();
     loop {
-        let (health, page) = match View::fetch(client, args.array.as_deref()) {
-            Ok(view) if args.json => (view.health(), serde_json::json!(view.arrays).to_string()),
-            Ok(mut view) => {
-                for array in &view.arrays {
-                    let pace = paces.entry(array.uuid).or_default();
+        let (health, page) = match Snapshot::fetch(client, args.array.as_deref()) {
+            Ok(snapshot) if args.json => {
+                (snapshot.health(), serde_json::json!(snapshot.arrays).to_string())
+            }
+            Ok(mut snapshot) => {
+                for array in &snapshot.arrays {
+                    let eta = etas.entry(array.uuid).or_default();
                     let progress = array.rebuild.or(array.scrub.progress);
                     let left =
-                        progress.and_then(|progress| pace.seconds_left(Instant::now(), progress));
-                    view.seconds_left.extend(left.map(|left| (array.uuid, left)));
+                        progress.and_then(|progress| eta.seconds_left(Instant::now(), progress));
+                    snapshot.seconds_left.extend(left.map(|left| (array.uuid, left)));
                 }
-                (view.health(), text::render(&view) + "\n")
+                (snapshot.health(), text::render(&snapshot) + "\n")
             }
             Err(error) if args.json => {
                 (NO_ANSWER, serde_json::json!({"error": format!("{error:#}")}).to_string())

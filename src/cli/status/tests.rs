@@ -22,17 +22,20 @@ fn array(raid_level: Level, state: ArrayState, members: &[MemberState]) -> Statu
     }
 }
 
-fn view(array: Status) -> View {
-    View { arrays: vec![array], ..View::default() }
+fn snapshot(array: Status) -> Snapshot {
+    Snapshot { arrays: vec![array], ..Snapshot::default() }
 }
 
 fn commands(array: Status) -> Vec<String> {
-    let view = view(array);
-    advice::for_array(&view, &view.arrays[0]).into_iter().filter_map(|said| said.command).collect()
+    let snapshot = snapshot(array);
+    advice::for_array(&snapshot, &snapshot.arrays[0])
+        .into_iter()
+        .filter_map(|said| said.command)
+        .collect()
 }
 
 fn plain(array: Status) -> String {
-    anstream::adapter::strip_str(&text::render(&view(array))).to_string()
+    anstream::adapter::strip_str(&text::render(&snapshot(array))).to_string()
 }
 
 #[test]
@@ -42,9 +45,12 @@ fn the_exit_status_is_the_worst_news() {
     let all = [Online, Degraded, Rebuilding, Assembling, Failed];
     assert_eq!(all.map(|state| health(&of(state))), [0, 1, 1, 2, 2]);
     assert_eq!(health(&Status { lost_blocks: 1, ..of(Online) }), 2);
-    assert_eq!(View { arrays: vec![of(Online), of(Degraded)], ..View::default() }.health(), 1);
-    assert_eq!(View { unseen: vec!["pool".into()], ..view(of(Online)) }.health(), 2);
-    assert_eq!(View::default().health(), 2);
+    assert_eq!(
+        Snapshot { arrays: vec![of(Online), of(Degraded)], ..Snapshot::default() }.health(),
+        1
+    );
+    assert_eq!(Snapshot { absent_arrays: vec!["pool".into()], ..snapshot(of(Online)) }.health(), 2);
+    assert_eq!(Snapshot::default().health(), 2);
 }
 
 #[test]
@@ -107,9 +113,9 @@ fn names_stay_text() {
     let mut array = array(Level::Single, ArrayState::Online, &[Online]);
     array.base_bdevs_list[0].name = "a\"b\\c\n\x1b[2J".into();
     array.base_bdevs_list[0].counts.read_errors = 7;
-    let view = view(array);
-    assert!(!text::render(&view).contains("\x1b[2J"));
-    let metrics = metrics::render(&view);
+    let snapshot = snapshot(array);
+    assert!(!text::render(&snapshot).contains("\x1b[2J"));
+    let metrics = metrics::render(&snapshot);
     let line =
         metrics.lines().find(|line| line.starts_with("csraid_member_read_errors_total")).unwrap();
     assert!(line.ends_with("member=\"a\\\"b\\\\c\\n\x1b[2J\",slot=\"0\"} 7"), "{line}");

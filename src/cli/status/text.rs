@@ -6,20 +6,20 @@ use csraid_engine::{
 };
 
 use super::advice::{self, Advice};
-use super::{DEGRADED, HEALTHY, View, health};
+use super::{DEGRADED, HEALTHY, Snapshot, health};
 use crate::cli::progress::bar;
-use crate::cli::table::{self, BAD, BOLD, DOUBTFUL, GOOD, PLAIN, paint};
+use crate::cli::table::{self, BAD, BOLD, GOOD, PLAIN, WARNING, paint};
+use crate::serve::display::{self, count};
 use crate::serve::is_running;
-use crate::serve::words::{self, count};
 
 /// Runs of blocks beyond these are left to `--json`.
 const RANGES_SHOWN: usize = 8;
 
-pub fn render(view: &View) -> String {
-    let mut pages: Vec<_> = view.arrays.iter().map(|array| page(view, array)).collect();
-    for name in &view.unseen {
+pub fn render(snapshot: &Snapshot) -> String {
+    let mut pages: Vec<_> = snapshot.arrays.iter().map(|array| page(snapshot, array)).collect();
+    for name in &snapshot.absent_arrays {
         let mut lines = vec![format!("{}: {}", paint(BOLD, name), paint(BAD, "not running"))];
-        lines.extend(paragraphs(advice::for_unseen(view, name)));
+        lines.extend(paragraphs(advice::for_absent_array(snapshot, name)));
         pages.push(lines.join("\n"));
     }
     if pages.is_empty() {
@@ -28,25 +28,25 @@ pub fn render(view: &View) -> String {
     pages.join("\n\n")
 }
 
-fn page(view: &View, array: &Status) -> String {
+fn page(snapshot: &Snapshot, array: &Status) -> String {
     let style = match health(array) {
         HEALTHY => GOOD,
-        DEGRADED => DOUBTFUL,
+        DEGRADED => WARNING,
         _ => BAD,
     };
-    let mut state = words::variant(array.state);
+    let mut state = display::variant(array.state);
     for (applies, note) in
         [(array.read_only, ", read-only"), (array.lost_blocks > 0, ", data lost")]
     {
         state += if applies { note } else { "" };
     }
     let mut lines = vec![format!("{}: {}", paint(BOLD, &array.name), paint(style, &state))];
-    for (label, fact) in facts(view, array) {
+    for (label, fact) in summary_lines(snapshot, array) {
         lines.push(format!("  {label:<9} {fact}"));
     }
     lines.push(String::new());
     lines.extend(members(array).iter().map(|line| format!("  {line}")));
-    lines.extend(paragraphs(advice::for_array(view, array)));
+    lines.extend(paragraphs(advice::for_array(snapshot, array)));
     lines.join("\n")
 }
 
@@ -60,50 +60,50 @@ fn paragraphs(all: Vec<Advice>) -> Vec<String> {
     lines
 }
 
-fn facts(view: &View, array: &Status) -> Vec<(&'static str, String)> {
-    let bytes = |blocks: u64| words::size(blocks.saturating_mul(array.block_size.into()));
-    let ago = |time: u64| format!("{} ago", words::duration(view.now.saturating_sub(time)));
-    let left = view.seconds_left.get(&array.uuid).copied();
+fn summary_lines(snapshot: &Snapshot, array: &Status) -> Vec<(&'static str, String)> {
+    let bytes = |blocks: u64| display::blocks(array, blocks);
+    let ago = |time: u64| format!("{} ago", display::duration(snapshot.now.saturating_sub(time)));
+    let left = snapshot.seconds_left.get(&array.uuid).copied();
     let layout = format!(
         "{}, {} KiB strips, {} journal, {}",
         array.raid_level,
         array.strip_size_kb,
-        words::variant(array.journal),
+        display::variant(array.journal),
         count(array.lanes.into(), "lane")
     );
-    let mut facts = vec![("layout", layout), ("uuid", array.uuid.to_string())];
+    let mut lines = vec![("layout", layout), ("uuid", array.uuid.to_string())];
     if !is_running(array) {
-        facts.push(("size", bytes(array.num_blocks)));
-        return facts;
+        lines.push(("size", bytes(array.num_blocks)));
+        return lines;
     }
     let share = array.used_blocks as f64 * 100.0 / array.num_blocks.max(1) as f64;
     let (size, used) = (bytes(array.num_blocks), bytes(array.used_blocks));
-    facts.push(("size", format!("{size}, {used} used ({share:.0}%)")));
-    facts.push(("survives", survives(array)));
-    facts.extend(array.rebuild.map(|progress| ("rebuild", bar(progress, left))));
+    lines.push(("size", format!("{size}, {used} used ({share:.0}%)")));
+    lines.push(("survives", survives(array)));
+    lines.extend(array.rebuild.map(|progress| ("rebuild", bar(progress, left))));
 
     let scrub = &array.scrub;
     if scrub.state != ScrubState::Idle {
         let left = left.filter(|_| array.rebuild.is_none());
         let progress = bar(scrub.progress.unwrap_or_default(), left);
-        facts.push(("scrub", format!("{} {progress}", words::variant(scrub.state))));
-        facts.extend(scrub.current.map(|found| ("", format!("so far {}", scrub_result(&found)))));
+        lines.push(("scrub", format!("{} {progress}", display::variant(scrub.state))));
+        lines.extend(scrub.current.map(|found| ("", format!("so far {}", scrub_result(&found)))));
     }
-    facts.push(match scrub.last {
+    lines.push(match scrub.last {
         Some(last) => ("scrubbed", format!("{}: {}", ago(last.finished_at), scrub_result(&last))),
         None => ("scrubbed", "never".into()),
     });
     if let Some(report) = &array.last_recovery {
-        facts.push(("recovery", format!("{}, in {} ms", ago(report.at), report.duration_ms)));
-        facts.extend(recovery(report).into_iter().map(|line| ("", line)));
+        lines.push(("recovery", format!("{}, in {} ms", ago(report.at), report.duration_ms)));
+        lines.extend(recovery(report).into_iter().map(|line| ("", line)));
     }
     if array.lost_blocks > 0 {
-        facts.push(("lost", paint(BAD, &count(array.lost_blocks, "block"))));
-        facts.extend(
+        lines.push(("lost", paint(BAD, &count(array.lost_blocks, "block"))));
+        lines.extend(
             ranges(&array.lost_ranges, array.block_size).into_iter().map(|line| ("", line)),
         );
     }
-    facts
+    lines
 }
 
 fn survives(array: &Status) -> String {
@@ -112,7 +112,7 @@ fn survives(array: &Status) -> String {
             "nothing: damage is detected, not repaired".into()
         }
         (0, _) => paint(BAD, "no further loss"),
-        (_, true) => paint(DOUBTFUL, "bad blocks, but NOT the loss of its one drive"),
+        (_, true) => paint(WARNING, "bad blocks, but NOT the loss of its one drive"),
         (members, false) => format!("the loss of {}", count(members.into(), "member")),
     }
 }
@@ -164,7 +164,7 @@ pub fn member_style(state: MemberState) -> Style {
     match state {
         MemberState::Online => GOOD,
         MemberState::Spare => PLAIN,
-        MemberState::Rebuilding => DOUBTFUL,
+        MemberState::Rebuilding => WARNING,
         _ => BAD,
     }
 }
@@ -176,10 +176,10 @@ fn members(array: &Status) -> Vec<String> {
         let mut row = vec![
             (PLAIN, member.slot.map_or("-".into(), |slot| slot.to_string())),
             (PLAIN, member.name.clone()),
-            (member_style(member.state), words::variant(member.state)),
+            (member_style(member.state), display::variant(member.state)),
         ];
         for number in [checksum_errors, read_errors, write_errors, repaired_blocks] {
-            row.push((if number == 0 { PLAIN } else { DOUBTFUL }, number.to_string()));
+            row.push((if number == 0 { PLAIN } else { WARNING }, number.to_string()));
         }
         row
     });

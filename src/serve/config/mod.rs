@@ -1,10 +1,12 @@
 //! The YAML file. Reading it touches no member, and every path in the result is absolute.
 //!
-//! `text` decodes, `tree` parses within limits, `schema` says which keys there are, and `values`
-//! reads each value.
+//! `text` decodes the bytes, and `tree` parses them into `node`s, within limits. `schema` says
+//! which keys there are, `fields` checks a map against those, and `values` parses each value.
 
 mod fields;
+mod node;
 mod schema;
+mod suggest;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -71,12 +73,12 @@ pub struct Host {
 
 /// What is wrong with a file, and what to do about it.
 #[derive(Debug, PartialEq)]
-pub struct Problem {
+pub struct ConfigError {
     line: Option<usize>,
     message: String,
 }
 
-impl Problem {
+impl ConfigError {
     fn new(line: Option<usize>, message: impl Into<String>) -> Self {
         Self { line, message: message.into() }
     }
@@ -90,18 +92,17 @@ impl Config {
             .with_context(|| format!("cannot read the configuration {}", file.display()))?;
         let absolute = std::path::absolute(file)?;
         let folder = absolute.parent().unwrap_or(&absolute);
-        Self::parse(&bytes, folder).map_err(|Problem { line, message }| {
+        Self::parse(&bytes, folder).map_err(|ConfigError { line, message }| {
             let line = line.map(|line| format!(", line {line}")).unwrap_or_default();
             anyhow!("{}{line}: {message}", file.display())
         })
     }
 
     /// Relative paths start from `folder`.
-    pub fn parse(bytes: &[u8], folder: &Path) -> Result<Self, Problem> {
+    pub fn parse(bytes: &[u8], folder: &Path) -> Result<Self, ConfigError> {
         let text = text::decode(bytes)?;
-        schema::read(&tree::parse(&text)?, folder).map_err(|complaint| {
-            Problem::new(tree::line_of(&text, complaint.at), complaint.message)
-        })
+        schema::read(&tree::parse(&text)?, folder)
+            .map_err(|error| ConfigError::new(tree::line_of(&text, error.at), error.message))
     }
 
     /// Every member and spare.

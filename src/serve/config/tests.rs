@@ -16,7 +16,7 @@ arrays:
       listen: 127.0.0.1:4420
 ";
 
-fn parse(text: impl AsRef<[u8]>) -> Result<Config, Problem> {
+fn parse(text: impl AsRef<[u8]>) -> Result<Config, ConfigError> {
     Config::parse(text.as_ref(), Path::new("/etc/csraid"))
 }
 
@@ -26,9 +26,9 @@ fn changed(from: &str, to: &str) -> String {
 }
 
 #[track_caller]
-fn assert_refused(text: impl AsRef<[u8]>, line: usize, words: &str) {
+fn assert_refused(text: impl AsRef<[u8]>, line: usize, expected: &str) {
     let problem = parse(text).unwrap_err();
-    assert!(problem.message.contains(words), "{problem:?}");
+    assert!(problem.message.contains(expected), "{problem:?}");
     assert_eq!(problem.line, Some(line), "{problem:?}");
 }
 
@@ -94,7 +94,7 @@ fn text_that_looks_like_a_number_stays_text() {
 
 #[test]
 fn mistakes_are_named_with_their_line() {
-    for (from, to, line, words) in [
+    for (from, to, line, expected) in [
         ("arrays", "array", 2, "did you mean `arrays`?"),
         ("strip", "stripe", 5, "did you mean `strip`?"),
         ("strip", "chunk", 5, "did you mean `strip`?"),
@@ -121,7 +121,7 @@ fn mistakes_are_named_with_their_line() {
         ("4420\n", "4420\nhuge_pages: no\n", 12, "need huge pages"),
         ("4420\n", "4420\noptions:\n  stable_buffer: yes\n", 13, "`stable_buffers`?"),
     ] {
-        assert_refused(changed(from, to), line, words);
+        assert_refused(changed(from, to), line, expected);
     }
     assert_refused("", 1, "arrays");
     let latin_1: Vec<u8> = CLEAN.chars().map(|letter| letter as u8).collect();
@@ -142,7 +142,7 @@ fn only_loopback_is_open_by_default() {
             Some(1)
         );
     }
-    for (list, words) in [
+    for (list, expected) in [
         ("[]", "list 1 to"),
         ("", "has no value"),
         ("[any, nqn.2026-12.io.x:a]", "not an NQN"),
@@ -150,7 +150,7 @@ fn only_loopback_is_open_by_default() {
         ("[{nqn: nqn.2026-12.io.x:a, dhchap_key: 'DHHC-1:00:secret:'}]", "in a file"),
     ] {
         let text = changed("listen: 127.0.0.1:4420", &format!("hosts: {list}"));
-        assert_refused(&text, 11, words);
+        assert_refused(&text, 11, expected);
         assert!(!parse(text).unwrap_err().message.contains("secret"));
     }
 }
@@ -202,7 +202,7 @@ fn runaway_files_are_refused() {
 
 /// Every file one byte away from the clean one gives a result or a message, and no panic.
 #[test]
-fn no_slip_of_one_byte_panics() {
+fn no_change_of_one_byte_panics() {
     for position in 0..CLEAN.len() {
         for byte in *b"\0\n\t !\"#&'*,-:[]{}%|0\xff" {
             let mut bytes = CLEAN.as_bytes().to_vec();

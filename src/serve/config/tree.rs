@@ -10,30 +10,16 @@ use std::fmt;
 
 use serde::de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor};
 
-use super::Problem;
+use super::ConfigError;
+use super::node::{Node, NodeId, Value};
 use super::text::{MAX_DEPTH, MAX_FILE_BYTES, too_deep};
 
-/// With aliases expanded. The largest sensible file has a few thousand.
+/// Counted with aliases expanded, which bounds an alias bomb. A real file has a few thousand.
 const MAX_NODES: usize = 50_000;
 
-#[derive(Clone, Debug)]
-pub struct Node {
-    pub id: NodeId,
-    pub value: Value,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct NodeId(usize);
-
-#[derive(Clone, Debug)]
-pub enum Value {
-    Empty,
-    Text(String),
-    List(Vec<Node>),
-    Map(Vec<(Node, Node)>),
-}
-
-pub fn parse(text: &str) -> Result<Node, Problem> {
+/// The first walk finds the scalars that YAML takes for numbers or booleans. The second reads those
+/// as text.
+pub fn parse(text: &str) -> Result<Node, ConfigError> {
     let first = Walk::default();
     first.run(text).map_err(|error| explain(text, &error))?;
     let second = Walk { as_text: first.typed.take(), ..Walk::default() };
@@ -46,16 +32,16 @@ pub fn line_of(text: &str, node: NodeId) -> Option<usize> {
     Some(error.location().map_or(1, |place| place.line()))
 }
 
-fn explain(text: &str, error: &serde_yaml::Error) -> Problem {
+fn explain(text: &str, error: &serde_yaml::Error) -> ConfigError {
     let line = error.location().map(|place| place.line());
     let said = error.to_string();
     for ours in [too_deep(), too_large(), TAGGED.into(), SECOND_DOCUMENT.into()] {
         if said.contains(&ours) {
-            return Problem::new(line, ours);
+            return ConfigError::new(line, ours);
         }
     }
     if said.contains("repetition limit") {
-        return Problem::new(line, too_large());
+        return ConfigError::new(line, too_large());
     }
     let source = line.and_then(|line| text.lines().nth(line - 1)).unwrap_or("");
     let hint = if source.contains('\t') {
@@ -69,7 +55,7 @@ fn explain(text: &str, error: &serde_yaml::Error) -> Problem {
     } else {
         "check the indentation and the brackets, and put quotes round a value with punctuation"
     };
-    Problem::new(line, format!("this is not valid YAML ({said}); {hint}"))
+    ConfigError::new(line, format!("this is not valid YAML ({said}); {hint}"))
 }
 
 const TAGGED: &str = "a word that starts with ! is a YAML tag; put quotes round it";
@@ -99,9 +85,9 @@ impl Walk {
         let mut root = Node { id: NodeId(0), value: Value::Empty };
         // Empty documents, as a stray `---` makes, are passed over.
         for document in serde_yaml::Deserializer::from_str(text) {
-            let surplus = !matches!(root.value, Value::Empty);
-            let node = Seed { walk: self, depth: 0, surplus }.deserialize(document)?;
-            if !surplus {
+            let is_extra_document = !matches!(root.value, Value::Empty);
+            let node = Seed { walk: self, depth: 0, is_extra_document }.deserialize(document)?;
+            if !is_extra_document {
                 root = node;
             }
         }
@@ -113,8 +99,8 @@ impl Walk {
 struct Seed<'a> {
     walk: &'a Walk,
     depth: usize,
-    /// A document has been read already.
-    surplus: bool,
+    /// The file has had a document already, so any value here is an error.
+    is_extra_document: bool,
 }
 
 impl Seed<'_> {
@@ -123,7 +109,7 @@ impl Seed<'_> {
         self.walk.bytes.set(self.walk.bytes.get() + bytes);
         if self.walk.fail_at == Some(id) {
             Err(E::custom("here"))
-        } else if self.surplus {
+        } else if self.is_extra_document {
             Err(E::custom(SECOND_DOCUMENT))
         } else if self.depth > MAX_DEPTH {
             Err(E::custom(too_deep()))
@@ -182,7 +168,7 @@ impl<'de> Visitor<'de> for Seed<'_> {
     }
 
     fn visit_unit<E: de::Error>(self) -> Result<Node, E> {
-        Ok(Node { id: Self { surplus: false, ..self }.enter(0)?, value: Value::Empty })
+        Ok(Node { id: Self { is_extra_document: false, ..self }.enter(0)?, value: Value::Empty })
     }
 
     fn visit_none<E: de::Error>(self) -> Result<Node, E> {

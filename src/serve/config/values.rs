@@ -1,13 +1,14 @@
-//! Single values, in every spelling that has one meaning. The command line shares them.
+//! Parsers of single values, which take any unambiguous spelling. The command line uses them too.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
 
 use csraid_engine::Level;
 
 use super::Cores;
-use crate::serve::member::{Remote, Transport};
-use crate::serve::words::{self, KIB, MIB};
+use crate::serve::member::{self, Remote, Transport};
+use crate::serve::{KIB, MIB, display};
 
 type Parsed<T> = Result<T, String>;
 
@@ -81,7 +82,7 @@ pub const MIN_MEMBER_BYTES: u64 = 64 * MIB;
 pub fn member_size(text: &str) -> Parsed<u64> {
     match size(text)? {
         bytes @ ..MIN_MEMBER_BYTES => {
-            Err(format!("{} is too small; a member needs 64MiB or more", words::size(bytes)))
+            Err(format!("{} is too small; a member needs 64MiB or more", display::size(bytes)))
         }
         // Whole blocks, so that the file suits either sector size.
         bytes => Ok(bytes - bytes % (4 * KIB)),
@@ -91,8 +92,16 @@ pub fn member_size(text: &str) -> Parsed<u64> {
 pub fn memory(text: &str) -> Parsed<u64> {
     match size(text)? {
         bytes if (512 * MIB..=MIB * MIB).contains(&bytes) => Ok(bytes),
-        bytes => Err(format!("{} is out of range; give 512MiB to 1TiB", words::size(bytes))),
+        bytes => Err(format!("{} is out of range; give 512MiB to 1TiB", display::size(bytes))),
     }
+}
+
+/// An absolute path. A relative one starts from `folder`.
+pub fn path(folder: &Path, text: &str) -> Parsed<PathBuf> {
+    if text.starts_with("~/") || text.starts_with('$') {
+        return Err(format!("\"{text}\" is not expanded here; write the path out"));
+    }
+    member::absolute_path(&folder.join(text))
 }
 
 /// A strip size, in KiB.
@@ -148,6 +157,19 @@ pub fn pci_address(text: &str) -> Parsed<String> {
     full().ok_or_else(|| {
         format!("\"{text}\" is not a PCI address; `lspci -D` prints them, like 0000:5e:00.0")
     })
+}
+
+/// Guesses what kind of member `text` names, and returns the YAML key for that kind.
+pub fn member_kind(text: &str) -> &'static str {
+    if text.contains("://") {
+        "nvmeof"
+    } else if pci_address(text).is_ok() {
+        "pcie"
+    } else if text.starts_with("/dev/") && !text.starts_with("/dev/shm/") {
+        "device"
+    } else {
+        "file"
+    }
 }
 
 /// An NVMe qualified name, by the rules that SPDK applies.

@@ -1,49 +1,40 @@
-//! Turns the device named on a command line into a bdev of the target.
+//! Turns the device that `add` or `replace` names into a bdev of the target.
 //!
-//! Unless the array takes it, all of that is undone: the bdev, the lock, and a file that was made.
+//! Unless `keep` is called, dropping a [`NewBdev`] undoes that: the bdev is detached, its lock is
+//! released, and a file that was created is deleted.
 
 use std::fs;
 use std::os::unix::fs::{MetadataExt, chown};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Error, Result, bail};
-use serde_json::{Value, json};
 
-use super::args::Newcomer;
+use super::args::NewDevice;
 use crate::serve::client::Client;
 use crate::serve::config::values;
-use crate::serve::disk::{self, Disk, Made};
+use crate::serve::created::CreatedPaths;
+use crate::serve::disk::{self, Disk};
+use crate::serve::inventory::{MemberInfo, Release};
 use crate::serve::member::{self, Keys, Member, Remote, Source};
-use crate::serve::roster::{self, Listing, Release, Report};
-use crate::serve::{attach, judge, machine, plan};
+use crate::serve::{attach, os, plan};
 
-pub struct Joining<'a> {
+pub struct NewBdev<'a> {
     client: &'a Client,
     pub bdev: String,
-    /// Unless it is a bdev that only the target knows of.
+    /// `None` if it was named as an existing bdev, which is not in the target's inventory.
     pub source: Option<Source>,
     /// The YAML already lists it under this array.
     pub configured: bool,
-    /// Set if this command attached it, until it is kept.
+    /// The member to detach on drop: set if this command attached it, and cleared by `keep`.
     attached: Option<Member>,
-    made: Made,
-    /// Only `csraid serve` locks members. For any other target this holds one while it can.
+    created: CreatedPaths,
+    /// Only `csraid serve` locks members. With any other target, the command holds the lock itself.
     lock: Option<Disk>,
 }
 
-pub fn report(client: &Client) -> Result<Option<Report>> {
-    client.ask_if_known(roster::GET_INFO, Value::Null)
-}
-
-/// Whether both are one device, also by way of a link.
-pub fn same(a: &Source, b: &Source) -> bool {
-    let identity = |source: &Source| source.path().and_then(disk::identity);
-    a.same_place(b) || (identity(a).is_some() && identity(a) == identity(b))
-}
-
-/// A path, a PCI address or a URL.
-pub fn source(text: &str) -> Result<Source> {
-    let parse = || match Source::guess_key(text) {
+/// Parses a path, a PCI address or an NVMe-oF URL.
+pub fn parse_source(text: &str) -> Result<Source> {
+    let parse = || match values::member_kind(text) {
         "nvmeof" => {
             values::remote(text).map(|remote| Source::Nvmeof(Remote { namespace: 1, ..remote }))
         }
@@ -53,16 +44,16 @@ pub fn source(text: &str) -> Result<Source> {
             if kind == "device" && !path.is_file() {
                 Source::Device { path }
             } else {
-                Source::at(path)
+                Source::from_path(path)
             }
         }),
     };
     parse().map_err(Error::msg)
 }
 
-/// Refuses a name that the target knows if it is also that of another file here, since the
-/// device is about to be overwritten. `theirs` is the target's file.
-fn check_one_meaning(name: &str, theirs: Option<&Path>) -> Result<()> {
+/// Refuses a name that means one file to the target, `theirs`, and another in the current folder.
+/// The device is about to be overwritten, so a guess will not do.
+fn check_unambiguous(name: &str, theirs: Option<&Path>) -> Result<()> {
     let ours = Path::new(name);
     if let Some(theirs) = theirs
         && ours.exists()
@@ -76,8 +67,8 @@ fn check_one_meaning(name: &str, theirs: Option<&Path>) -> Result<()> {
     Ok(())
 }
 
-/// Applies the flags that describe a device.
-fn describe(source: &mut Source, args: &Newcomer) -> Result<()> {
+/// Applies `--size`, `--namespace`, `--host-nqn` and the keys, and refuses any that does not apply.
+fn apply_flags(source: &mut Source, args: &NewDevice) -> Result<()> {
     let file = |path: &Option<PathBuf>| {
         path.as_deref().map(member::absolute_path).transpose().map_err(Error::msg)
     };
@@ -106,41 +97,44 @@ fn describe(source: &mut Source, args: &Newcomer) -> Result<()> {
     }
 }
 
-impl<'a> Joining<'a> {
-    pub fn new(client: &'a Client, array: &str, args: &Newcomer) -> Result<Self> {
+impl<'a> NewBdev<'a> {
+    /// Waits for up to 30 seconds while the target itself is attaching the same device.
+    pub fn new(client: &'a Client, array: &str, args: &NewDevice) -> Result<Self> {
         for _ in 0..150 {
-            if let Some(joining) = Self::attempt(client, array, args)? {
-                return Ok(joining);
+            if let Some(new) = Self::try_new(client, array, args)? {
+                return Ok(new);
             }
             std::thread::sleep(std::time::Duration::from_millis(200));
         }
         bail!("the target is still trying to attach {} itself; see its log", args.device)
     }
 
-    /// A bdev's name comes first, then the name of a member in the YAML, and then a path. `None`
-    /// if the target is attaching the same device just now.
-    fn attempt(client: &'a Client, array: &str, args: &Newcomer) -> Result<Option<Self>> {
-        let (bdevs, report) = (client.bdevs()?, report(client)?);
-        let listings = report.as_ref().map_or(&[][..], |report| &report.members);
-        let by_name = report.as_ref().and_then(|report| report.listing(&args.device));
+    /// The argument is tried as a bdev's name, then as the name of a member in the YAML, and then
+    /// as a path or address. `None` if the target is attaching the same device just now.
+    fn try_new(client: &'a Client, array: &str, args: &NewDevice) -> Result<Option<Self>> {
+        let (bdevs, target) = (client.bdevs()?, client.target_info()?);
+        let infos = target.as_ref().map_or(&[][..], |target| &target.members);
+        let by_name = target.as_ref().and_then(|target| target.member_info(&args.device));
         let named = bdevs.iter().any(|bdev| bdev.name == args.device);
         if named || by_name.is_some() {
             let bdev_file =
                 bdevs.iter().find(|bdev| bdev.name == args.device).and_then(|bdev| bdev.file());
-            check_one_meaning(
+            check_unambiguous(
                 &args.device,
-                bdev_file.or(by_name.and_then(|l| l.member.source.path())),
+                bdev_file.or(by_name.and_then(|info| info.member.source.path())),
             )?;
         }
-        let mut wanted = match by_name {
-            Some(listing) => Some(listing.member.source.clone()),
+        let mut requested = match by_name {
+            Some(info) => Some(info.member.source.clone()),
             None if named => None,
-            None => Some(source(&args.device)?),
+            None => Some(parse_source(&args.device)?),
         };
-        let is_wanted = |other: &Source| wanted.as_ref().is_some_and(|wanted| same(wanted, other));
-        let known = by_name.or_else(|| listings.iter().find(|l| is_wanted(&l.member.source)));
+        let is_requested = |other: &Source| {
+            requested.as_ref().is_some_and(|requested| requested.same_device(other))
+        };
+        let known = by_name.or_else(|| infos.iter().find(|info| is_requested(&info.member.source)));
         let same_file = bdevs.iter().find(|bdev| {
-            bdev.file().is_some_and(|path| is_wanted(&Source::Device { path: path.into() }))
+            bdev.file().is_some_and(|path| is_requested(&Source::Device { path: path.into() }))
         });
         let existing = match known {
             _ if named => Some(args.device.clone()),
@@ -149,47 +143,48 @@ impl<'a> Joining<'a> {
             }
             None => same_file.map(|bdev| bdev.name.clone()),
         };
-        wanted = known.map(|known| known.member.source.clone()).or(wanted);
-        let mut joining = Self {
+        requested = known.map(|known| known.member.source.clone()).or(requested);
+        let mut new = Self {
             client,
             bdev: existing.clone().unwrap_or_default(),
-            source: wanted.clone(),
+            source: requested.clone(),
             configured: known.is_some_and(|known| known.configured && known.array == array),
             attached: None,
-            made: Made::default(),
+            created: CreatedPaths::default(),
             lock: None,
         };
-        let (None, Some(mut source)) = (existing, wanted) else { return Ok(Some(joining)) };
+        let (None, Some(mut source)) = (existing, requested) else { return Ok(Some(new)) };
 
-        describe(&mut source, args)?;
+        apply_flags(&mut source, args)?;
         let taken = |name: &String| {
             let bdev = Member { name: name.clone(), source: source.clone(), columns: None }.bdev();
             bdevs.iter().any(|other| other.name == bdev)
-                || listings.iter().any(|l| l.member.name == *name)
+                || infos.iter().any(|info| info.member.name == *name)
         };
         let Some(name) = known
-            .map(|l| l.member.name.clone())
-            .or_else(|| source.names().into_iter().find(|n| !taken(n)))
+            .map(|info| info.member.name.clone())
+            .or_else(|| source.candidate_names().into_iter().find(|n| !taken(n)))
         else {
             bail!("the target has {source} already; give the name of its bdev");
         };
         let member = Member { name, source, columns: known.and_then(|known| known.member.columns) };
         if matches!(member.source, Source::Pcie { .. })
-            && report.as_ref().is_some_and(|r| !r.huge_pages)
+            && target.as_ref().is_some_and(|r| !r.huge_pages)
         {
             bail!(
                 "this target has no huge pages, which PCIe drives need; restart it with `huge_pages: true`"
             );
         }
-        joining.bdev = if by_name.is_some() { args.device.clone() } else { member.bdev() };
-        joining.source = Some(member.source.clone());
-        Ok(joining.attach(array, member, report.is_some())?.then_some(joining))
+        new.bdev = if by_name.is_some() { args.device.clone() } else { member.bdev() };
+        new.source = Some(member.source.clone());
+        Ok(new.attach(array, member, target.is_some())?.then_some(new))
     }
 
+    /// Returns false, having attached nothing, if the target has got there first.
     fn attach(&mut self, array: &str, member: Member, target_locks: bool) -> Result<bool> {
         if let Source::File { path, .. } = &member.source {
-            match judge::file_to_make(&member) {
-                Some(bytes) => self.make_file(path, bytes)?,
+            match member.size_to_create() {
+                Some(bytes) => self.create_file(path, bytes)?,
                 None if !path.exists() => bail!(
                     "the target has no bdev of that name, and {} does not exist; to create it, add --size",
                     path.display()
@@ -197,11 +192,11 @@ impl<'a> Joining<'a> {
                 None => {}
             }
         }
-        attach::reach(&member.source)?;
+        attach::check_reachable(&member.source)?;
         attach::load_keys(self.client, &member)?;
         if target_locks {
-            let listing = Listing::new(array, member.clone(), self.configured);
-            if self.client.order(roster::HOLD, json!(listing))? == false {
+            let info = MemberInfo::new(array, member.clone(), self.configured);
+            if !self.client.hold_member(&info)? {
                 return Ok(false);
             }
         } else if let Some(path) = member.source.path() {
@@ -209,39 +204,37 @@ impl<'a> Joining<'a> {
         }
         let member = self.attached.insert(member);
         attach::attach(self.client, member)?;
-        self.client.order("bdev_wait_for_examine", Value::Null).map(|_| true)
+        self.client.wait_for_examine().map(|()| true)
     }
 
-    fn make_file(&mut self, path: &Path, bytes: u64) -> Result<()> {
-        self.made.file(path, bytes)?;
+    fn create_file(&mut self, path: &Path, bytes: u64) -> Result<()> {
+        self.created.create_file(path, bytes)?;
         // Under sudo, the file must still be one that the target can open.
         let target = fs::metadata(self.client.socket())?;
-        if target.uid() != machine::user() {
-            for path in self.made.paths() {
+        if target.uid() != os::user() {
+            for path in self.created.paths() {
                 chown(path, Some(target.uid()), Some(target.gid()))?;
             }
         }
         Ok(())
     }
 
-    /// Whether this command gave it its bdev.
-    pub fn is_fresh(&self) -> bool {
+    /// Whether this command created its bdev.
+    pub fn was_attached_here(&self) -> bool {
         self.attached.is_some()
     }
 
     pub fn keep(&mut self) {
         self.attached = None;
-        self.made.keep();
+        self.created.keep();
     }
 }
 
-impl Drop for Joining<'_> {
+impl Drop for NewBdev<'_> {
     fn drop(&mut self) {
         if let Some(member) = self.attached.take() {
-            let _ = self.client.make(&plan::detach(&member));
-            let _ = self
-                .client
-                .order(roster::RELEASE, json!(Release { name: member.name, forget: true }));
+            let _ = self.client.send(&plan::detach(&member));
+            let _ = self.client.release_member(&Release { name: member.name, forget: true });
         }
     }
 }

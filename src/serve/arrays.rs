@@ -1,0 +1,196 @@
+//! Creates or assembles the arrays of the YAML file when the target starts.
+
+use anyhow::{Context, Result, bail};
+use csraid_engine::{ArrayState, Status};
+use serde_json::json;
+
+use super::client::Client;
+use super::config::{Array, Config};
+use super::created::CreatedPaths;
+use super::disk::Unusable;
+use super::member::Member;
+use super::probe::{self, Action, Probe};
+use super::{app, display, is_running, plan, say, supervise, warn};
+
+pub struct ProbedArray<'a> {
+    array: &'a Array,
+    action: Action,
+    /// What each bdev of each member and spare holds.
+    found: Vec<(&'a Member, Probe)>,
+}
+
+/// Attaches and probes every member, and writes nothing. `None` if a signal interrupted that.
+pub fn probe_all<'a>(config: &'a Config, client: &Client) -> Result<Option<Vec<ProbedArray<'a>>>> {
+    let mut probed = Vec::new();
+    for array in &config.arrays {
+        let mut found = Vec::new();
+        for member in array.devices() {
+            if app::stopping() {
+                return Ok(None);
+            }
+            found.extend(probe_member(client, member)?.into_iter().map(|probe| (member, probe)));
+        }
+        let action = probe::create_or_assemble(array, &found)?;
+        if action == Action::Create && config.read_only() {
+            bail!(
+                "the array \"{}\" does not exist yet; remove `read_only` to create it",
+                array.name
+            );
+        }
+        probed.push(ProbedArray { array, action, found });
+    }
+    Ok(Some(probed))
+}
+
+pub fn start_all(config: &Config, client: &Client, probed: &[ProbedArray<'_>]) -> Result<()> {
+    // New arrays go first. Only a creation can still be refused, and a refusal must leave the
+    // existing arrays unwritten.
+    let new = probed.iter().filter(|probed| probed.action == Action::Create);
+    create_all(client, &new.map(|probed| probed.array).collect::<Vec<_>>())?;
+    for &ProbedArray { array, action, ref found } in probed {
+        if let Action::Assemble(uuid) = action {
+            assemble(client, &Array { uuid: Some(uuid), ..array.clone() }, found)?;
+        }
+        if !config.read_only() {
+            add_spares(client, array, found)?;
+        }
+    }
+    Ok(())
+}
+
+fn create_all(client: &Client, arrays: &[&Array]) -> Result<()> {
+    let mut created = Vec::new();
+    for array in arrays {
+        created.push(create_files(client, array.devices())?);
+    }
+    app::log_notices();
+    for (array, files) in arrays.iter().zip(&mut created) {
+        let cannot = || format!("cannot create the array \"{}\"", array.name);
+        client.send(&plan::create(array)).with_context(cannot)?;
+        // If a later array is refused, this one is undone by deleting its files. That works only
+        // if all its members are new files; deleting some would leave it degraded.
+        let is_new_file =
+            |member: &Member| files.paths().iter().any(|path| member.source.path() == Some(path));
+        if !array.devices().all(is_new_file) {
+            files.keep();
+        }
+    }
+    created.iter_mut().for_each(CreatedPaths::keep);
+    for array in arrays {
+        say(format_args!("{}: created", array.name));
+    }
+    Ok(())
+}
+
+/// Attaches a member if it can be, and reads what each of its bdevs holds.
+fn probe_member(client: &Client, member: &Member) -> Result<Vec<Probe>> {
+    if let Some(split) = plan::split(member) {
+        client.send(&split)?;
+    }
+    match supervise::lock_and_attach(client, member) {
+        Ok(()) => {}
+        Err(Unusable::Absent(why)) => return Ok(vec![Probe::Absent(why)]),
+        Err(mistake) => return Err(mistake.into()),
+    }
+    client.wait_for_examine()?;
+    let attached = client.bdevs()?;
+    let probe = |bdev: String| {
+        if !attached.iter().any(|attached| attached.name == bdev) {
+            return Probe::Absent(format!("{} is smaller than its `size`", member.source));
+        }
+        let probed = client.query("bdev_csraid_probe", json!({"base_bdev": bdev}));
+        probed.unwrap_or_else(|error| Probe::Absent(format!("{error:#}")))
+    };
+    Ok(member.bdevs().into_iter().map(probe).collect())
+}
+
+/// Creates and attaches the members that are files which do not exist yet.
+fn create_files<'a>(
+    client: &Client,
+    members: impl Iterator<Item = &'a Member>,
+) -> Result<CreatedPaths> {
+    let mut created = CreatedPaths::default();
+    for member in members {
+        if let (Some(bytes), Some(path)) = (member.size_to_create(), member.source.path()) {
+            created.create_file(path, bytes)?;
+            supervise::lock_and_attach(client, member)?;
+        }
+    }
+    client.wait_for_examine()?;
+    Ok(created)
+}
+
+/// Starts an existing array. If that needs `csraid assemble`, the target carries on without it.
+fn assemble(client: &Client, array: &Array, found: &[(&Member, Probe)]) -> Result<()> {
+    let name = &array.name;
+    for (_, probe) in found {
+        if let Probe::Absent(why) = probe {
+            warn(format_args!("{name}: {why}"));
+        }
+    }
+    let known = client.arrays()?.into_iter().find(|known| Some(known.uuid) == array.uuid);
+    let Some(known) = known else { return Ok(()) };
+    let on_disk = Array {
+        level: known.raid_level,
+        strip_size_kb: known.strip_size_kb,
+        journal: known.journal,
+        lanes: None,
+        ..array.clone()
+    };
+    if let Some(setting) = changed_setting(array, &known) {
+        warn(format_args!("{name}: the array keeps its {setting}; change the YAML to match"));
+    }
+    // With a `uuid`, `bdev_csraid_create` only assembles. Its error is printed only if the array's
+    // status gives no reason, since the exporter prints that.
+    let refusal = client.send(&plan::create(&on_disk)).err();
+    let explained =
+        client.arrays()?.iter().any(|now| now.uuid == known.uuid && now.reason.is_some());
+    if let Some(refusal) = refusal.filter(|_| !explained) {
+        warn(format_args!("{name}: {refusal:#}"));
+    }
+    Ok(())
+}
+
+/// A setting that was fixed at creation, and that the YAML now gives otherwise.
+fn changed_setting(array: &Array, known: &Status) -> Option<String> {
+    if array.level != known.raid_level {
+        Some(format!("`level`, {}", known.raid_level))
+    } else if array.strip_size_kb != known.strip_size_kb {
+        Some(format!("`strip`, {}KiB", known.strip_size_kb))
+    } else if array.journal != known.journal {
+        Some(format!("`journal`, {}", json!(known.journal)))
+    } else {
+        None
+    }
+}
+
+/// Gives the array each spare that is still blank.
+fn add_spares(client: &Client, array: &Array, found: &[(&Member, Probe)]) -> Result<()> {
+    let arrays = client.arrays()?;
+    let Some(status) = arrays.iter().find(|a| a.name == array.name && is_running(a)) else {
+        return Ok(());
+    };
+    for (spare, probe) in found.iter().filter(|(member, _)| array.spares.contains(member)) {
+        let add = || -> Result<()> {
+            // If the array is degraded, this spare may have become the member that is now missing.
+            // So its file is not created again: the real one may come back.
+            let mut created = match status.state {
+                ArrayState::Online => create_files(client, [*spare].into_iter())?,
+                _ => CreatedPaths::default(),
+            };
+            created.keep();
+            if client.has_bdev(&spare.bdev())? {
+                let params =
+                    json!({"name": array.name, "base_bdev": spare.bdev(), "role": "spare"});
+                client.call("bdev_csraid_add_base_bdev", params)?;
+            }
+            Ok(())
+        };
+        let ours = matches!(probe, Probe::Member { array_uuid, .. } if *array_uuid == status.uuid);
+        if !ours && let Err(error) = add() {
+            let name = display::printable(&spare.name);
+            warn(format_args!("{}: {name} is not a spare: {error:#}", array.name));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,128 @@
+//! The keys of the YAML file, their defaults, and the rules between them.
+
+mod export;
+mod keys;
+mod members;
+mod options;
+
+use std::path::Path;
+
+use csraid_engine::{JournalMode, Uuid};
+use serde_json::Map;
+
+use self::members::{MemberReader, check_width};
+use super::fields::Fields;
+use super::node::{Node, NodeResult, Value};
+use super::{Array, Config, Cores, values};
+use crate::serve::member::{self, Member, Source, Transport};
+
+const MAX_ARRAYS: usize = 64;
+const MAX_SPARES: usize = 16;
+
+const TOP: &[&str] = &["arrays", "socket", "cores", "memory", "huge_pages", "options"];
+const ARRAY: &[&str] = &[
+    "name",
+    "level",
+    "strip",
+    "journal",
+    "lanes",
+    "uuid",
+    "members",
+    "spares",
+    "one_device",
+    "export",
+];
+
+/// Relative paths start from `folder`.
+pub fn read(root: &Node, folder: &Path) -> NodeResult<Config> {
+    if let Value::Empty = root.value {
+        return Err(root.error("the file is empty; list the arrays under `arrays`"));
+    }
+    let top = Fields::of(root, "the file", TOP)?;
+    let mut members = MemberReader::new(folder);
+    let nodes = top.list("arrays")?;
+    if nodes.is_empty() || nodes.len() > MAX_ARRAYS {
+        return Err(top.error("arrays", format!("list 1 to {MAX_ARRAYS} arrays under `arrays`")));
+    }
+    let mut arrays = Vec::new();
+    for node in nodes {
+        arrays.push(array(node, folder, &mut members, &arrays)?);
+    }
+    members.assign_names(&mut arrays)?;
+
+    let devices = || arrays.iter().flat_map(Array::devices);
+    let pcie = devices().any(|member| matches!(member.source, Source::Pcie { .. }));
+    let rdma = devices().any(Member::uses_rdma)
+        || arrays.iter().flat_map(|array| &array.export).any(|e| e.transport == Transport::Rdma);
+    let huge_pages = top.parse("huge_pages", values::boolean)?.unwrap_or(pcie || rdma);
+    if pcie && !huge_pages {
+        return Err(top.error("huge_pages", "PCIe members need huge pages; remove this line"));
+    }
+    Ok(Config {
+        socket: top.parse("socket", |text| values::path(folder, text))?,
+        cores: top.get("cores").map_or(Ok(Cores::Count(1)), cores)?,
+        memory: top.parse("memory", values::memory)?,
+        huge_pages,
+        options: top.get("options").map_or(Ok(Map::new()), options::read)?,
+        arrays,
+    })
+}
+
+fn cores(node: &Node) -> NodeResult<Cores> {
+    let Value::List(items) = &node.value else { return node.parse("`cores`", values::cores) };
+    let items = items.iter().map(|item| item.text("a core")).collect::<NodeResult<Vec<_>>>()?;
+    values::cores(&format!("[{}]", items.join(",")))
+        .map_err(|why| node.error(format!("`cores`: {why}")))
+}
+
+fn array<'a>(
+    node: &'a Node,
+    folder: &Path,
+    reader: &mut MemberReader<'a>,
+    earlier: &[Array],
+) -> NodeResult<Array> {
+    let fields = Fields::of(node, "an array", ARRAY)?;
+    let name = fields.parse("name", member::name)?.ok_or_else(|| fields.missing("name"))?;
+    let uuid = fields.parse("uuid", |text| {
+        Uuid::try_parse(text.trim())
+            .map_err(|_| format!("\"{text}\" is not a UUID; `csraid examine` prints it"))
+    })?;
+    if earlier.iter().any(|other| other.name == name) {
+        return Err(fields.error("name", format!("two arrays are called \"{name}\"")));
+    }
+    if uuid.is_some() && earlier.iter().any(|other| other.uuid == uuid) {
+        return Err(fields.error("uuid", "two arrays have this `uuid`; correct one"));
+    }
+    let level = fields.parse("level", values::level)?.unwrap_or_default();
+    let members = match (fields.get("one_device"), fields.get("members")) {
+        (Some(device), None) => vec![reader.one_device(device, level)?],
+        (None, Some(list)) => {
+            let nodes = fields.list("members")?;
+            check_width(level, nodes.len(), "member").map_err(|why| list.error(why))?;
+            reader.list(nodes)?
+        }
+        (None, None) => return Err(fields.missing("members")),
+        (Some(device), Some(_)) => {
+            return Err(device.error("give `members` or `one_device`, not both"));
+        }
+    };
+    let spares = fields.list("spares")?;
+    if spares.len() > MAX_SPARES {
+        return Err(fields.error("spares", format!("list {MAX_SPARES} spares at most")));
+    }
+    let journals = [("ordered", JournalMode::Ordered), ("full", JournalMode::Full)];
+    Ok(Array {
+        uuid,
+        level,
+        strip_size_kb: fields.parse("strip", values::strip)?.unwrap_or(64),
+        journal: fields.parse("journal", |t| values::choice(t, &journals))?.unwrap_or_default(),
+        lanes: fields.parse("lanes", |text| values::number(text, 1..=16))?.map(|n| n as u32),
+        members,
+        spares: reader.list(spares)?,
+        export: fields
+            .get("export")
+            .map(|node| export::read(node, folder, &name, earlier))
+            .transpose()?,
+        name,
+    })
+}

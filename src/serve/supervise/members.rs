@@ -1,0 +1,201 @@
+//! Attaches members as they come back, and detaches and unlocks those that have left their array.
+//!
+//! Whether a member that returns is fit to use is for the bdev module to decide.
+
+use std::collections::HashSet;
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use csraid_engine::Status;
+use serde_json::Value;
+
+use super::POLL_INTERVAL;
+use crate::serve::client::{Bdev, Client};
+use crate::serve::disk::Unusable;
+use crate::serve::inventory::{AttachState, Entry, Fingerprint, MemberInfo, Release, inventory};
+use crate::serve::kernel::Kernel;
+use crate::serve::member::{Member, Source};
+use crate::serve::{app, attach, is_running, plan, say, warn};
+
+/// The retry interval once SPDK itself has refused a member, since each attempt adds to the log.
+const SLOW_RETRY: Duration = Duration::from_secs(5);
+/// How long a member stays locked for a `csraid add` that never attached it.
+const HOLD_TIMEOUT: Duration = Duration::from_secs(60);
+
+pub struct MemberMonitor<'a> {
+    client: &'a Client,
+    /// The bdevs that their running array listed at the last poll.
+    in_array: HashSet<String>,
+    /// The bdevs that `lock_unknown_files` has already looked at.
+    checked: HashSet<String>,
+}
+
+fn fingerprint(source: &Source) -> Fingerprint {
+    let found = match source {
+        Source::File { path, .. } | Source::Device { path } => fs::metadata(path),
+        Source::Pcie { address, .. } => {
+            fs::symlink_metadata(Kernel::default().driver_link(address))
+        }
+        Source::Nvmeof(_) => return None,
+    };
+    found.ok().map(|found| (found.dev(), found.ino()))
+}
+
+/// Locks and attaches a member, and records the outcome in the inventory.
+pub fn lock_and_attach(client: &Client, member: &Member) -> Result<(), Unusable> {
+    // The mutex is not held during RPCs, when `csraid add` or `remove` may take the member over.
+    let is_ours =
+        |entry: &Entry| matches!(entry.state, AttachState::Pending(_) | AttachState::Attaching);
+    let mut retry = POLL_INTERVAL;
+    let mut steps = || {
+        attach::check_reachable(&member.source)?;
+        {
+            let mut inventory = inventory();
+            let read_only = inventory.read_only;
+            let Some(entry) = inventory.entry(&member.name).filter(|entry| is_ours(entry)) else {
+                return Err(Unusable::Absent(format!("a command is busy with {}", member.source)));
+            };
+            entry.take_lock(read_only)?;
+            entry.state = AttachState::Attaching;
+        }
+        retry = SLOW_RETRY;
+        attach::attach(client, member)
+    };
+    let outcome = steps();
+    let mut inventory = inventory();
+    if let Some(entry) = inventory.entry(&member.name).filter(|entry| is_ours(entry)) {
+        entry.info.problem = outcome.as_ref().err().map(Unusable::to_string);
+        if outcome.is_ok() {
+            entry.state = AttachState::Attached(fingerprint(&member.source));
+        } else {
+            (entry.state, entry.lock) = (AttachState::Pending(Instant::now() + retry), None);
+        }
+    }
+    outcome
+}
+
+/// False for a file that changed a moment ago, which may still be being copied into place.
+fn is_quiescent(source: &Source) -> bool {
+    let Source::File { path, .. } = source else { return true };
+    let age = fs::metadata(path).and_then(|found| found.modified()).map(|time| time.elapsed());
+    !matches!(age, Ok(Ok(age)) if age < 2 * POLL_INTERVAL)
+}
+
+impl<'a> MemberMonitor<'a> {
+    pub fn new(client: &'a Client) -> Self {
+        Self { client, in_array: HashSet::new(), checked: HashSet::new() }
+    }
+
+    /// Brings the inventory up to date with SPDK's bdevs, and attaches the members that are due.
+    pub fn poll(&mut self) -> Result<()> {
+        let asked = Instant::now();
+        let before: Vec<_> =
+            inventory().entries.iter().map(|e| (e.info.member.name.clone(), e.state)).collect();
+        let bdevs = self.client.bdevs()?;
+        let arrays = self.client.arrays()?;
+        let mut due = Vec::new();
+        for (name, state) in before {
+            let mut inventory = inventory();
+            // If a command has changed its state since `before`, `bdevs` may be out of date for it.
+            let Some(entry) = inventory.entry(&name).filter(|entry| entry.state == state) else {
+                continue;
+            };
+            let member = &entry.info.member;
+            let attached = bdevs.iter().any(|bdev| bdev.name == member.bdev());
+            let seen = fingerprint(&member.source);
+            if matches!(state, AttachState::Pending(time) if time <= asked) && !attached {
+                due.push(member.clone());
+            }
+            entry.state = match state {
+                AttachState::Attached(_) if attached => state,
+                _ if attached => AttachState::Attached(seen),
+                AttachState::Attached(old) => AttachState::Removed(old),
+                AttachState::Removed(old) if old.is_none() || old != seen => {
+                    AttachState::Pending(asked)
+                }
+                AttachState::Held(since) if since + HOLD_TIMEOUT < asked => AttachState::Released,
+                _ => state,
+            };
+            match entry.state {
+                AttachState::Attached(_) => {
+                    entry.info.problem = None;
+                    // Someone may have attached it with rpc.py. If it cannot be locked, it is too
+                    // late to refuse.
+                    let _ = entry.take_lock(true);
+                }
+                AttachState::Removed(_) | AttachState::Released => entry.lock = None,
+                AttachState::Pending(_) | AttachState::Attaching | AttachState::Held(_) => {}
+            }
+        }
+        for member in due.iter().filter(|member| is_quiescent(&member.source) && !app::stopping()) {
+            // An NVMe controller can outlive its namespace, and its name would block the attach.
+            if member.source.path().is_none() && self.has_controller(&member.name)? {
+                self.client.send(&plan::detach(member))?;
+            } else if lock_and_attach(self.client, member).is_ok() {
+                say(format_args!("{} is back", member.source));
+            }
+        }
+        self.lock_unknown_files(&bdevs);
+        self.detach_departed(&arrays)
+    }
+
+    fn has_controller(&self, name: &str) -> Result<bool> {
+        let all: Vec<Value> = self.client.query("bdev_nvme_get_controllers", Value::Null)?;
+        Ok(all.iter().any(|controller| controller["name"] == name))
+    }
+
+    /// Adds aio bdevs that were created with rpc.py to the inventory, which locks their files.
+    fn lock_unknown_files(&mut self, bdevs: &[Bdev]) {
+        self.checked.retain(|name| bdevs.iter().any(|bdev| bdev.name == *name));
+        for bdev in bdevs.iter().filter(|bdev| self.checked.insert(bdev.name.clone())) {
+            let Some(source) = bdev.file().map(|path| Source::from_path(path.into())) else {
+                continue;
+            };
+            let mut inventory = inventory();
+            if inventory
+                .entry(&bdev.name)
+                .is_some_and(|e| e.info.member.source.same_address(&source))
+            {
+                continue;
+            }
+            let member = Member { name: bdev.name.clone(), source, columns: None };
+            let info = MemberInfo::new("", member, false);
+            inventory.release(&Release { name: bdev.name.clone(), forget: true });
+            if let Err(error) = inventory.hold(info) {
+                warn(format_args!("{error:#}"));
+            }
+        }
+    }
+
+    /// Detaches the members that have left their array since the last poll, as a replaced one does.
+    fn detach_departed(&mut self, arrays: &[Status]) -> Result<()> {
+        let in_array = |name: &String| {
+            arrays
+                .iter()
+                .flat_map(|array| &array.base_bdevs_list)
+                .any(|member| member.name == *name)
+        };
+        let running =
+            |name: &str| arrays.iter().any(|array| array.name == name && is_running(array));
+        let mut departed = Vec::new();
+        for entry in &inventory().entries {
+            let MemberInfo { array, member, .. } = &entry.info;
+            let bdev = member.bdev();
+            if !matches!(entry.state, AttachState::Attached(_)) || !running(array) {
+                self.in_array.remove(&bdev);
+            } else if in_array(&bdev) {
+                self.in_array.insert(bdev);
+            } else if self.in_array.remove(&bdev) {
+                departed.push(member.clone());
+            }
+        }
+        for member in departed {
+            self.client.send(&plan::detach(&member))?;
+            say(format_args!("{} has left its array, and is detached", member.source));
+            inventory().release(&Release { name: member.name, forget: false });
+        }
+        Ok(())
+    }
+}
