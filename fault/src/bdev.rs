@@ -1,7 +1,7 @@
 //! A drive as an SPDK bdev.
 //!
-//! Commands wait a random number of polls, and run in random order, so that a user who does not
-//! wait for a write before flushing is caught out. A command takes effect as it completes.
+//! Commands wait a random number of polls, and run in random order, which exposes a caller that
+//! flushes without waiting for its writes. A command takes effect as it completes.
 
 use std::cell::{Cell, RefCell};
 use std::ffi::CStr;
@@ -38,7 +38,7 @@ struct Queue {
 
 struct Command {
     io: Io,
-    /// The drive's count of clearings when it began to hang.
+    /// Set while it hangs, to the drive's `clear_count` at the time. It resumes when that changes.
     hung_at: Option<u64>,
 }
 
@@ -80,9 +80,9 @@ impl Backend for FaultBdev {
 
 impl Queue {
     fn poll(&self) -> bool {
-        // Taken out, since completing one may submit another.
+        // Take them out of the cell, since completing one may submit another.
         let mut commands = self.commands.take();
-        nap_when_idle(commands.iter().all(|command| command.hung_at.is_some()));
+        sleep_when_idle(commands.iter().all(|command| command.hung_at.is_some()));
         if commands.is_empty() {
             return false;
         }
@@ -101,8 +101,8 @@ impl Queue {
     /// `None` if the command must go on waiting.
     fn attempt(&self, command: &mut Command, rack: &mut Rack) -> Option<Status> {
         let Some(disk) = rack.disks.get_mut(&self.bdev.id) else { return Some(Status::Failed) };
-        if let Some(clearings) = command.hung_at {
-            if clearings == disk.clearings && disk.powered && !disk.resetting {
+        if let Some(clear_count) = command.hung_at {
+            if clear_count == disk.clear_count && disk.powered && !disk.resetting {
                 return None;
             }
             disk.counters.hung -= 1;
@@ -142,7 +142,7 @@ impl Queue {
             Outcome::Hung => {
                 let disk = rack.disks.get_mut(&self.bdev.id)?;
                 disk.counters.hung += 1;
-                command.hung_at = Some(disk.clearings);
+                command.hung_at = Some(disk.clear_count);
                 None
             }
         }
@@ -151,7 +151,7 @@ impl Queue {
 
 /// Tests share few CPUs between reactors, hosts and other tests. A reactor that spins while it
 /// waits for one of those takes the time that they need, so it sleeps a little instead.
-fn nap_when_idle(idle: bool) {
+fn sleep_when_idle(idle: bool) {
     thread_local!(static IDLE_POLLS: Cell<u32> = const { Cell::new(0) });
     IDLE_POLLS.set(if idle { IDLE_POLLS.get() + 1 } else { 0 });
     if IDLE_POLLS.get() == 100 {

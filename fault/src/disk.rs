@@ -9,7 +9,7 @@ use serde::Serialize;
 use crate::medium::Medium;
 use crate::rule::{BLOCK, Fault, Op, Rule};
 
-/// Longer unmaps, being hints, are carried out only this far: they pass through the cache.
+/// An unmap writes junk through the cache. To bound that, the rest of a longer one is ignored.
 const UNMAP_BYTES: u64 = 4 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,15 +39,15 @@ pub struct Disk {
     pub name: String,
     pub bytes: u64,
     pub medium: Medium,
-    /// Without one, a write is durable as it completes.
+    /// If false, a write is durable as it completes.
     pub write_cache: bool,
     pub powered: bool,
     /// A reset is waiting for the hung commands to be aborted.
     pub resetting: bool,
     pub rules: Vec<Rule>,
     pub counters: Counters,
-    /// How often the rules were cleared, which lets hung commands run.
-    pub clearings: u64,
+    /// How many times the rules have been cleared. Each time releases the hung commands.
+    pub clear_count: u64,
     pub rng: Rng,
 }
 
@@ -58,19 +58,19 @@ impl Disk {
             return Outcome::Failed;
         }
         self.count(op, data.len() as u64);
-        let struck = self.rules.iter_mut().find_map(|rule| {
-            let part = rule.strike(op, &bytes)?;
+        let matched = self.rules.iter_mut().find_map(|rule| {
+            let part = rule.try_match(op, &bytes)?;
             Some((rule.clone(), part))
         });
-        self.counters.injected += u64::from(struck.is_some());
-        let result = match struck {
+        self.counters.injected += u64::from(matched.is_some());
+        let result = match matched {
             None => self.perform(op, bytes, data),
             Some((rule, part)) => match rule.fault {
                 Fault::Fail => return Outcome::Failed,
                 Fault::Hang => return Outcome::Hung,
                 Fault::Unreadable => return Outcome::MediaError,
                 Fault::Drop if op == Op::Flush => Ok(()),
-                _ => self.misperform(op, bytes, data, &rule, part),
+                _ => self.perform_with_fault(op, bytes, data, &rule, part),
             },
         };
         result.map_or(Outcome::Failed, |()| Outcome::Done)
@@ -78,7 +78,7 @@ impl Disk {
 
     pub fn clear_rules(&mut self) {
         self.rules.clear();
-        self.clearings += 1;
+        self.clear_count += 1;
     }
 
     fn count(&mut self, op: Op, bytes: u64) {
@@ -110,7 +110,7 @@ impl Disk {
                 self.rules = rules.flat_map(|rule| rule.after_write(&bytes)).collect();
             }
             Op::Unmap => {
-                // Not zeros, which nobody may count on.
+                // Junk, to catch a caller that counts on unmapped blocks reading as zeros.
                 let junk = vec![0xde; (bytes.end - bytes.start).min(UNMAP_BYTES) as usize];
                 self.medium.write(bytes.start, &junk)?;
             }
@@ -118,8 +118,8 @@ impl Disk {
         if self.write_cache { Ok(()) } else { self.medium.flush() }
     }
 
-    /// Gets `part` of a read or write wrong, and the rest right.
-    fn misperform(
+    /// Applies the rule's fault to `part` of a read or write, and performs the rest normally.
+    fn perform_with_fault(
         &mut self,
         op: Op,
         bytes: Range<u64>,
@@ -132,9 +132,11 @@ impl Disk {
         self.perform(op, bytes.start..part.start, before)?;
         self.perform(op, part.end..bytes.end, after)?;
         match (rule.fault, op) {
-            (Fault::Misdirect, _) => {
-                self.perform(op, rule.diverted(part.start)..rule.diverted(part.end), inside)
-            }
+            (Fault::Misdirect, _) => self.perform(
+                op,
+                rule.misdirected_offset(part.start)..rule.misdirected_offset(part.end),
+                inside,
+            ),
             (Fault::Corrupt, Op::Read) => {
                 self.perform(op, part, inside).map(|()| self.flip_bits(inside))
             }
@@ -153,7 +155,7 @@ impl Disk {
         }
     }
 
-    /// Flips one bit in each of these blocks, at once and for good.
+    /// Bit rot: flips one bit in each of these blocks, in the file itself.
     pub fn rot(&mut self, blocks: Range<u64>) -> io::Result<()> {
         let mut data = [0; BLOCK as usize];
         for offset in blocks.map(|block| block * BLOCK) {

@@ -6,11 +6,11 @@
 
 mod bdev;
 mod disk;
-mod fickle;
 mod medium;
 mod rack;
 mod rpc;
 mod rule;
+mod unstable_write;
 
 use std::ffi::CStr;
 

@@ -23,7 +23,7 @@ pub struct Medium {
 
 /// What a power cut did to the cached sectors.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
-pub struct Survival {
+pub struct CutReport {
     /// Left as last written.
     pub kept_sectors: u64,
     /// Left as some earlier version.
@@ -68,30 +68,35 @@ impl Medium {
         self.empty_cache(|_, versions| versions).map(drop)
     }
 
-    pub fn cut_power(&mut self, rng: &mut Rng) -> io::Result<Survival> {
-        // Chance alone would almost never leave a write whole or absent, so the grain varies.
+    pub fn cut_power(&mut self, rng: &mut Rng) -> io::Result<CutReport> {
+        // Deciding each sector on its own would almost never leave a large write whole or absent.
+        // So sectors are decided in groups, whose size varies from cut to cut.
         let sector = self.sector_size as u64;
-        let grain = [sector, sector, 4096, 65536, u64::MAX][rng.usize(..5)];
+        let granularity = [sector, sector, 4096, 65536, u64::MAX][rng.usize(..5)];
         let (mut unit, mut share) = (None, 0.0);
         self.empty_cache(|at, versions| {
-            if unit.replace(at / grain) != Some(at / grain) {
+            if unit.replace(at / granularity) != Some(at / granularity) {
                 share = rng.f64();
             }
             (share * (versions + 1) as f64) as usize
         })
     }
 
-    /// Given a sector's offset and its number of versions, `landed` says how many reach the file.
-    fn empty_cache(&mut self, mut landed: impl FnMut(u64, usize) -> usize) -> io::Result<Survival> {
-        let mut survival = Survival::default();
+    /// Given a sector's offset and its number of cached versions, `versions_written` says how many
+    /// of them reach the file.
+    fn empty_cache(
+        &mut self,
+        mut versions_written: impl FnMut(u64, usize) -> usize,
+    ) -> io::Result<CutReport> {
+        let mut report = CutReport::default();
         let (mut start, mut run) = (0, Vec::new());
         self.cached_bytes = 0;
         for (at, versions) in std::mem::take(&mut self.cache) {
-            let count = landed(at, versions.len());
+            let count = versions_written(at, versions.len());
             if count == versions.len() {
-                survival.kept_sectors += 1;
+                report.kept_sectors += 1;
             } else {
-                survival.lost_sectors += 1;
+                report.lost_sectors += 1;
             }
             let Some(version) = versions[..count].last() else { continue };
             if at != start + run.len() as u64 {
@@ -102,6 +107,6 @@ impl Medium {
             run.extend_from_slice(version);
         }
         self.file.write_all_at(&run, start)?;
-        Ok(survival)
+        Ok(report)
     }
 }

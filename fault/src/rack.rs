@@ -11,23 +11,24 @@ use std::sync::{Mutex, MutexGuard};
 use fastrand::Rng;
 
 use crate::disk::{Disk, Outcome};
-use crate::medium::Survival;
+use crate::medium::CutReport;
 use crate::rule::Op;
 
-/// Never reused, so that a command for a deleted drive cannot reach its namesake.
+/// Never reused, so that a command for a deleted drive cannot reach a new one of that name.
 pub type DiskId = u64;
 
+/// A power cut that is scheduled.
 pub struct Cut {
     pub disks: Vec<DiskId>,
     pub seed: u64,
-    /// Writes, flushes and unmaps that those drives still carry out.
+    /// How many more writes, flushes and unmaps those drives carry out before the cut.
     pub after_commands: u64,
 }
 
 pub struct Rack {
     pub disks: BTreeMap<DiskId, Disk>,
     /// What the last cut did to each drive.
-    pub survivals: BTreeMap<DiskId, Survival>,
+    pub last_cuts: BTreeMap<DiskId, CutReport>,
     armed: Option<Cut>,
     next_id: DiskId,
 }
@@ -35,7 +36,7 @@ pub struct Rack {
 pub fn rack() -> MutexGuard<'static, Rack> {
     static RACK: Mutex<Rack> = Mutex::new(Rack {
         disks: BTreeMap::new(),
-        survivals: BTreeMap::new(),
+        last_cuts: BTreeMap::new(),
         armed: None,
         next_id: 0,
     });
@@ -52,7 +53,7 @@ impl Rack {
     /// Pulls a drive out, which loses its cache.
     pub fn remove(&mut self, id: DiskId) {
         self.disks.remove(&id);
-        self.survivals.remove(&id);
+        self.last_cuts.remove(&id);
     }
 
     pub fn find(&mut self, name: &str) -> Result<(DiskId, &mut Disk), String> {
@@ -74,7 +75,7 @@ impl Rack {
         for id in cut.disks {
             if let Some(disk) = self.disks.get_mut(&id).filter(|disk| disk.powered) {
                 disk.powered = false;
-                self.survivals.insert(id, disk.medium.cut_power(&mut rng)?);
+                self.last_cuts.insert(id, disk.medium.cut_power(&mut rng)?);
             }
         }
         Ok(())

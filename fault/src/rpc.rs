@@ -19,10 +19,10 @@ use spdk::vbdev::{Properties, Vbdev};
 
 use crate::bdev::FaultBdev;
 use crate::disk::Disk;
-use crate::fickle::FickleWrite;
 use crate::medium::Medium;
 use crate::rack::{Cut, DiskId, Rack, rack};
 use crate::rule::{BLOCK, Fault, Op, Rule};
+use crate::unstable_write::UnstableWrite;
 
 thread_local! {
     /// Methods all run on the app thread, which never leaves the main core.
@@ -38,26 +38,28 @@ pub fn register() {
     rpc::register::<Inject>();
     rpc::register::<Clear>();
     rpc::register::<Corrupt>();
-    rpc::register::<FickleWrite>();
+    rpc::register::<UnstableWrite>();
 }
 
-pub fn refuse(message: impl Display) -> Error {
+pub fn invalid_params(message: impl Display) -> Error {
     Error { code: rpc::INVALID_PARAMS, message: message.to_string() }
 }
 
 /// The named drives, or all.
 fn select(rack: &mut Rack, names: Option<Vec<String>>) -> Result<Vec<DiskId>, Error> {
     match names {
-        Some(names) => names.iter().map(|name| Ok(rack.find(name).map_err(refuse)?.0)).collect(),
+        Some(names) => {
+            names.iter().map(|name| Ok(rack.find(name).map_err(invalid_params)?.0)).collect()
+        }
         None => Ok(rack.disks.keys().copied().collect()),
     }
 }
 
-fn within(disk: &Disk, first: u64, count: u64) -> Result<Range<u64>, Error> {
+fn checked_range(disk: &Disk, first: u64, count: u64) -> Result<Range<u64>, Error> {
     let (name, blocks) = (&disk.name, disk.bytes / BLOCK);
     let end = first.checked_add(count).filter(|end| *end <= blocks);
     end.map(|end| first..end)
-        .ok_or_else(|| refuse(format!("{name} has only {blocks} blocks of 4 KiB")))
+        .ok_or_else(|| invalid_params(format!("{name} has only {blocks} blocks of 4 KiB")))
 }
 
 #[derive(Deserialize)]
@@ -76,12 +78,12 @@ impl Method for Create {
         let Self { name, filename, .. } = self;
         let block_size = self.block_size.unwrap_or(512);
         if ![512, 4096].contains(&block_size) {
-            return Err(refuse("block_size must be 512 or 4096"));
+            return Err(invalid_params("block_size must be 512 or 4096"));
         }
         if spdk::bdev::find(&name).is_some() {
-            return Err(refuse(format!("the name {name:?} is in use: choose another")));
+            return Err(invalid_params(format!("the name {name:?} is in use: choose another")));
         }
-        let unusable = |why: &dyn Display| refuse(format!("{}: {why}", filename.display()));
+        let unusable = |why: &dyn Display| invalid_params(format!("{}: {why}", filename.display()));
         let file = File::options().read(true).write(true).open(&filename);
         let file = file.map_err(|error| unusable(&error))?;
         let about = file.metadata().map_err(|error| unusable(&error))?;
@@ -100,7 +102,7 @@ impl Method for Create {
             resetting: false,
             rules: Vec::new(),
             counters: Default::default(),
-            clearings: 0,
+            clear_count: 0,
             rng: Rng::with_seed(seed.finish()),
         });
         let blocks = bytes / u64::from(block_size);
@@ -110,7 +112,7 @@ impl Method for Create {
         let backend = Arc::new(FaultBdev { id, sector_size: block_size.into() });
         let bdev = Vbdev::register(&properties, backend).map_err(|error| {
             rack().remove(id);
-            refuse(format!("SPDK would not register {name:?}: {error}"))
+            invalid_params(format!("SPDK would not register {name:?}: {error}"))
         })?;
         BDEVS.with_borrow_mut(|bdevs| bdevs.insert(id, bdev));
         Ok(name)
@@ -127,7 +129,7 @@ impl Method for Delete {
     const NAME: &CStr = c"bdev_fault_delete";
 
     async fn run(self) -> Result<impl Serialize, Error> {
-        let (id, _) = rack().find(&self.name).map_err(refuse)?;
+        let (id, _) = rack().find(&self.name).map_err(invalid_params)?;
         // The drive goes first, as when it is pulled: commands fail before anyone is told.
         rack().remove(id);
         if let Some(bdev) = BDEVS.with_borrow_mut(|bdevs| bdevs.remove(&id)) {
@@ -156,7 +158,7 @@ impl Method for GetBdevs {
             entry["name"] = json!(disk.name);
             entry["powered"] = json!(disk.powered);
             entry["cached_sectors"] = json!(disk.medium.cached_sectors());
-            entry["last_cut"] = json!(rack.survivals.get(id));
+            entry["last_cut"] = json!(rack.last_cuts.get(id));
             entry
         };
         Ok(ids.iter().map(describe).collect::<Vec<_>>())
@@ -179,7 +181,7 @@ impl Method for CutPower {
         let rack = &mut *rack();
         let disks = select(rack, self.names)?;
         let cut = Cut { disks, seed: self.seed, after_commands: self.after_commands };
-        rack.arm(cut).map(|()| true).map_err(refuse)
+        rack.arm(cut).map(|()| true).map_err(invalid_params)
     }
 }
 
@@ -214,19 +216,23 @@ impl Method for Inject {
     async fn run(self) -> Result<impl Serialize, Error> {
         let Self { fault, op, count, .. } = self;
         let rack = &mut *rack();
-        let (_, disk) = rack.find(&self.name).map_err(refuse)?;
+        let (_, disk) = rack.find(&self.name).map_err(invalid_params)?;
         if let Some(op) = op.filter(|op| !fault.applies_to(*op)) {
-            return Err(refuse(format!("the fault {fault:?} does not apply to a {op:?}")));
+            return Err(invalid_params(format!("the fault {fault:?} does not apply to a {op:?}")));
         }
         if self.block.is_none() && self.blocks.is_some() {
-            return Err(refuse("blocks needs block, the first of them"));
+            return Err(invalid_params("blocks needs block, the first of them"));
         }
         let length = self.blocks.unwrap_or(1);
-        let blocks = self.block.map(|first| within(disk, first, length)).transpose()?;
+        let blocks = self.block.map(|first| checked_range(disk, first, length)).transpose()?;
         let to_block = match (fault, self.to_block) {
-            (Fault::Misdirect, Some(to)) if blocks.is_some() => within(disk, to, length)?.start,
-            (Fault::Misdirect, _) => return Err(refuse("misdirect needs block and to_block")),
-            (_, Some(_)) => return Err(refuse("to_block is for misdirect alone")),
+            (Fault::Misdirect, Some(to)) if blocks.is_some() => {
+                checked_range(disk, to, length)?.start
+            }
+            (Fault::Misdirect, _) => {
+                return Err(invalid_params("misdirect needs block and to_block"));
+            }
+            (_, Some(_)) => return Err(invalid_params("to_block is for misdirect alone")),
             (_, None) => 0,
         };
         // As a range, so that writes can take pieces out of it.
@@ -246,7 +252,7 @@ impl Method for Clear {
     const NAME: &CStr = c"bdev_fault_clear";
 
     async fn run(self) -> Result<impl Serialize, Error> {
-        rack().find(&self.name).map_err(refuse)?.1.clear_rules();
+        rack().find(&self.name).map_err(invalid_params)?.1.clear_rules();
         Ok(true)
     }
 }
@@ -264,8 +270,8 @@ impl Method for Corrupt {
 
     async fn run(self) -> Result<impl Serialize, Error> {
         let rack = &mut *rack();
-        let (_, disk) = rack.find(&self.name).map_err(refuse)?;
-        let blocks = within(disk, self.block, self.blocks.unwrap_or(1))?;
-        disk.rot(blocks).map(|()| true).map_err(refuse)
+        let (_, disk) = rack.find(&self.name).map_err(invalid_params)?;
+        let blocks = checked_range(disk, self.block, self.blocks.unwrap_or(1))?;
+        disk.rot(blocks).map(|()| true).map_err(invalid_params)
     }
 }

@@ -1,4 +1,4 @@
-//! Faults that wait for a command to meet them.
+//! Injection rules: which commands are affected, and by what fault.
 
 use std::ops::Range;
 
@@ -58,13 +58,14 @@ impl Fault {
 }
 
 impl Rule {
-    /// The bytes of a command that this rule affects, if it does. For a flush they are empty.
-    pub fn strike(&mut self, op: Op, bytes: &Range<u64>) -> Option<Range<u64>> {
+    /// The bytes of a command that this rule affects, if it does, which uses up one of its `count`.
+    /// For a flush they are empty.
+    pub fn try_match(&mut self, op: Op, bytes: &Range<u64>) -> Option<Range<u64>> {
         let wanted = self.fault.applies_to(op) && self.op.is_none_or(|only| only == op);
         if !wanted || self.count == Some(0) {
             return None;
         }
-        let struck = match &self.blocks {
+        let matched = match &self.blocks {
             None => bytes.clone(),
             Some(blocks) => {
                 let start = bytes.start.max(blocks.start * BLOCK);
@@ -73,16 +74,16 @@ impl Rule {
             }
         };
         self.count = self.count.map(|left| left - 1);
-        Some(struck)
+        Some(matched)
     }
 
     /// Where a misdirected byte offset lands.
-    pub fn diverted(&self, offset: u64) -> u64 {
+    pub fn misdirected_offset(&self, offset: u64) -> u64 {
         offset - self.blocks.as_ref().map_or(0, |blocks| blocks.start * BLOCK)
             + self.to_block * BLOCK
     }
 
-    /// What is left of this rule once these bytes have been written.
+    /// What is left of this rule once these bytes have been written: a write cures `Unreadable`.
     pub fn after_write(self, bytes: &Range<u64>) -> impl Iterator<Item = Self> + use<> {
         let (first, end) = (bytes.start.div_ceil(BLOCK), bytes.end / BLOCK);
         let left = match &self.blocks {

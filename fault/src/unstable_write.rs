@@ -17,7 +17,7 @@ use spdk::rpc::{Error, Method};
 use spdk::{dma, task};
 
 use crate::FaultModule;
-use crate::rpc::refuse;
+use crate::rpc::invalid_params;
 use crate::rule::BLOCK;
 
 const MAX_BLOCKS: u64 = 256;
@@ -25,25 +25,26 @@ const MAX_BLOCKS: u64 = 256;
 /// Returns how often the buffer changed before the write completed.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct FickleWrite {
+pub struct UnstableWrite {
     bdev: String,
     block: u32,
     blocks: u64,
 }
 
-impl Method for FickleWrite {
+impl Method for UnstableWrite {
     const NAME: &CStr = c"bdev_fault_fickle_write";
 
     async fn run(self) -> Result<impl Serialize, Error> {
         if !(1..=MAX_BLOCKS).contains(&self.blocks) {
-            return Err(refuse(format!("blocks must be 1 to {MAX_BLOCKS}")));
+            return Err(invalid_params(format!("blocks must be 1 to {MAX_BLOCKS}")));
         }
-        let unusable = |error| refuse(format!("cannot write to {:?}: {error}", self.bdev));
+        let unusable = |error| invalid_params(format!("cannot write to {:?}: {error}", self.bdev));
         let descriptor = Arc::new(Descriptor::open(&self.bdev, |_, _| ()).map_err(unusable)?);
         descriptor.claim(Handle::of::<FaultModule>()).map_err(unusable)?;
-        let channel = Channel::open(&descriptor).ok_or_else(|| refuse("it gave no channel"))?;
+        let channel =
+            Channel::open(&descriptor).ok_or_else(|| invalid_params("it gave no channel"))?;
         let (offset, len) = (u64::from(self.block) * BLOCK, self.blocks * BLOCK);
-        let memory = dma::allocate(len as usize).ok_or_else(|| refuse("out of memory"))?;
+        let memory = dma::allocate(len as usize).ok_or_else(|| invalid_params("out of memory"))?;
         let vector = iovec { iov_base: memory.as_ptr().cast(), iov_len: len as usize };
 
         let changes = Rc::new(Cell::new(0_u64));
@@ -68,7 +69,7 @@ impl Method for FickleWrite {
         unsafe { dma::release(memory) };
         match outcome {
             Ok(Outcome::Done) => Ok(changes.get()),
-            _ => Err(refuse("the write failed")),
+            _ => Err(invalid_params("the write failed")),
         }
     }
 }
