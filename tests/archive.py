@@ -1,31 +1,41 @@
 """Arrays written by an earlier build, kept in tests/fixtures so that later ones must open them.
 
-Run as a program, it writes them afresh with the real target. Do that only to add a format, never
-to make a test pass.
+Run as a program, it writes those that have no file yet, with the real target. Set CSRAID_BUILT to
+the folder of a released build first. Never delete a fixture to make a test pass.
 """
 
 import hashlib
+import json
 import lzma
 import struct
-from pathlib import Path
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
-from harness import BLOCK, ZEROS, Lab, poke
-from harness.rig import Rig
+from harness import BLOCK, MIB, REPO, ZEROS, Export, Lab, poke
+from harness.rig import NAME, Rig
 
-FOLDER = Path(__file__).resolve().parent / "fixtures"
-MEMBER_BYTES = 64 << 20
-# Name: level, members, journal mode, and whether the target was killed with a journal to replay.
-ARRAYS = {
-    "raid5": ("raid5", 3, "ordered", False),
-    "raid6": ("raid6", 4, "full", False),
-    "raid1": ("raid1", 2, "ordered", False),
-    "single": ("single", 1, "ordered", False),
-    "raid5-crashed": ("raid5", 4, "ordered", True),
-}
-# (First block, blocks, generation), in order. Generation 0 is a deallocate.
+FOLDER = REPO / "tests/fixtures"
+_PLACE = struct.Struct("<BI")
+
+# A history is a list of writes: (first block, blocks, generation). Generation 0 is a deallocate.
 HISTORY = [(0, 100, 1), (5000, 20, 1), (10, 5, 2), (40, 3, 0), (63, 2, 3), (5019, 3, 4)]
 SPANS = range(128), range(4990, 5030)
-_PLACE = struct.Struct("<BI")
+
+# The member that `raid5-degraded-crashed` loses, and the writes that it misses: overwrites of its
+# blocks and of others in their rows, a first write and a deallocate. The last is in flight.
+MISSING = "m1"
+DEGRADED_HISTORY = [(12, 30, 5), (20, 1, 6), (96, 12, 5), (5002, 4, 0), (2, 1, 7)]
+# The member that `raid5-rebuilding` is rebuilding.
+REBUILDING = "m0"
+
+
+def _scattered(runs, blocks, step):
+    """A history and its spans: a run of blocks every `step`, so that it reaches many pages."""
+    starts = range(0, runs * step, step)
+    return {
+        "history": [(start, blocks, 1) for start in starts],
+        "spans": [range(start, start + blocks + 2) for start in starts],
+    }
 
 
 def contents(block, generation):
@@ -35,52 +45,159 @@ def contents(block, generation):
     return hashlib.sha256(f"{block} {generation}".encode()).digest() * (BLOCK // 32)
 
 
-def expected():
-    """What every block of SPANS holds."""
-    blocks = {block: ZEROS for span in SPANS for block in span}
-    for first, count, generation in HISTORY:
-        blocks.update((n, contents(n, generation)) for n in range(first, first + count))
-    return blocks
+def _apply(rig, history):
+    for first, blocks, generation in history:
+        if generation:
+            rig.host.write(first, b"".join(contents(first + n, generation) for n in range(blocks)))
+        else:
+            rig.host.deallocate(first, blocks)
 
 
-def pack(name, files):
-    """One xz stream of (member, block number, block), for each block that is not zeros."""
-    with lzma.open(FOLDER / f"{name}.xz", "wb") as archive:
-        for member, path in enumerate(files):
-            data = path.read_bytes()
-            for at in range(0, len(data), BLOCK):
-                if (block := data[at : at + BLOCK]) != ZEROS:
-                    archive.write(_PLACE.pack(member, at // BLOCK) + block)
+def _stop(rig, history):
+    _apply(rig, history)
+    rig.stop()
+
+
+def _crash(rig, history):
+    _apply(rig, history)
+    # A kill this soon comes before the idle checkpoint; the test checks that it did.
+    rig.kill()
+
+
+def _crash_degraded(rig, history):
+    *completed, (block, _, generation) = history[len(HISTORY) :]
+    _apply(rig, history[: len(HISTORY)])
+    rig.restart()
+    rig.pull(MISSING)
+    rig.wait("degraded")
+    _apply(rig, completed)
+    # The last write hangs on its way in place, so the journal has its ready record but no commit.
+    member, offset = rig.locate(block)[0]
+    rig.fault("inject", name=member, fault="hang", op="write", block=offset // BLOCK)
+    rig.host.submit_write(block, contents(block, generation))
+    rig.target.wait_for(lambda: rig.disk(member)["hung"], "the write to hang")
+    rig.kill()
+
+
+def _stop_in_rebuild(rig, history):
+    _apply(rig, history)
+    rig.stop()
+    rig.file(REBUILDING).unlink()
+    rig.options["background_max_mb_per_sec"] = 1
+    rig.start(without=[REBUILDING])
+    rig.disconnect()
+    rig.plug_new(REBUILDING)
+    rig.rpc("add_base_bdev", base_bdev=REBUILDING)
+    rig.wait(lambda now: now["rebuild"] and now["rebuild"]["done"] >= 6)
+    rig.stop()
+
+
+class OneDeviceRig(Rig):
+    """A `one_device` array under `csraid serve`, which is what decides where the columns lie."""
+
+    DEVICE_BYTES = 200 * MIB
+
+    def __init__(self, lab, level, count):
+        super().__init__(lab, level, count)
+        self.members = [f"devicep{n}" for n in range(count)]
+        self.params = {}
+
+    def create(self, **params):
+        self.params = params
+        self.start()
+
+    def start(self):
+        self.export = Export(self.lab.port(), f"nqn.2026-12.io.csraid:{NAME}")
+        device = {"name": "device", "file": "device.img", "size": self.DEVICE_BYTES}
+        array = {
+            "name": NAME,
+            "level": self.level,
+            "one_device": {**device, "columns": len(self.members)},
+            "export": {"listen": f"127.0.0.1:{self.export.port}"},
+            **self.params,
+        }
+        yaml = self.lab.path("array", ".yaml")
+        yaml.write_text(json.dumps({"options": self.options, "arrays": [array]}))
+        self.target = self.lab.serve(yaml)
+        self.host = self.export.connect()
+
+    def pull(self, name):
+        """A column's bdev cannot be deleted alone."""
+        self.rpc("remove_base_bdev", base_bdev=name)
+
+
+@dataclass(frozen=True)
+class Fixture:
+    level: str
+    members: int
+    journal: str = "ordered"
+    lanes: int = 2
+    one_device: bool = False
+    history: list = field(default_factory=lambda: HISTORY)
+    # The ranges of blocks that a test reads back.
+    spans: list | tuple = SPANS
+    # Takes a rig with a new array, applies the history, and ends the target.
+    run: Callable = _stop
+
+    def expected(self):
+        """What every block of `spans` holds."""
+        blocks = {block: ZEROS for span in self.spans for block in span}
+        for first, count, generation in self.history:
+            blocks.update((n, contents(n, generation)) for n in range(first, first + count))
+        return blocks
+
+    def rig(self, lab):
+        """A rig that has not started, and the paths of its files, with their sizes."""
+        if self.one_device:
+            rig = OneDeviceRig(lab, self.level, self.members)
+            return rig, {rig.file("device"): rig.DEVICE_BYTES}
+        rig = Rig(lab, self.level, self.members)
+        return rig, dict.fromkeys(map(rig.file, rig.members), 64 * MIB)
+
+
+FIXTURES = {
+    "raid5": Fixture("raid5", 3),
+    "raid6": Fixture("raid6", 4, journal="full"),
+    "raid1": Fixture("raid1", 2),
+    "single": Fixture("single", 1),
+    "raid5-crashed": Fixture("raid5", 4, run=_crash),
+    "raid5-lanes": Fixture("raid5", 5, lanes=4, **_scattered(16, 6, 500)),
+    "raid5-one-device": Fixture("raid5", 3, one_device=True),
+    "raid5-degraded-crashed": Fixture(
+        "raid5", 4, history=HISTORY + DEGRADED_HISTORY, run=_crash_degraded
+    ),
+    "raid5-rebuilding": Fixture("raid5", 3, **_scattered(16, 16, 672), run=_stop_in_rebuild),
+}
 
 
 def unpack(lab, name):
-    """Returns a rig, not yet started, on sparse copies of the members."""
-    level, count, *_ = ARRAYS[name]
-    files = lab.members(count, MEMBER_BYTES)
+    """Returns a rig, not yet started, on sparse copies of the fixture's files."""
+    rig, sizes = FIXTURES[name].rig(lab)
+    files = [lab.file(path.name, size) for path, size in sizes.items()]
     with lzma.open(FOLDER / f"{name}.xz") as archive:
         while place := archive.read(_PLACE.size):
-            member, number = _PLACE.unpack(place)
-            poke(files[member], number * BLOCK, archive.read(BLOCK))
-    return Rig(lab, level, count)
+            index, number = _PLACE.unpack(place)
+            poke(files[index], number * BLOCK, archive.read(BLOCK))
+    return rig
 
 
 def write(lab, name):
-    level, count, journal, crashed = ARRAYS[name]
-    rig = Rig(lab, level, count).create(MEMBER_BYTES, journal=journal, lanes=2)
-    for first, blocks, generation in HISTORY:
-        if generation:
-            data = b"".join(contents(first + n, generation) for n in range(blocks))
-            rig.host.write(first, data)
-        else:
-            rig.host.deallocate(first, blocks)
-    # A kill this soon comes before the idle checkpoint; the test checks that it did.
-    rig.kill() if crashed else rig.stop()
-    pack(name, map(rig.file, rig.members))
+    """A fixture is one xz stream of (file, block number, block), for each block but zeros."""
+    fixture = FIXTURES[name]
+    rig, files = fixture.rig(lab)
+    rig.create(journal=fixture.journal, lanes=fixture.lanes)
+    fixture.run(rig, fixture.history)
+    with lzma.open(FOLDER / f"{name}.xz", "xb") as archive:
+        for index, path in enumerate(files):
+            data = path.read_bytes()
+            for at in range(0, len(data), BLOCK):
+                if (block := data[at : at + BLOCK]) != ZEROS:
+                    archive.write(_PLACE.pack(index, at // BLOCK) + block)
 
 
 if __name__ == "__main__":
-    FOLDER.mkdir(exist_ok=True)
-    for name in ARRAYS:
-        with Lab() as lab:
-            write(lab, name)
-        print(f"{name}.xz: {(FOLDER / f'{name}.xz').stat().st_size} bytes")
+    for name in FIXTURES:
+        if not (path := FOLDER / f"{name}.xz").exists():
+            with Lab() as lab:
+                write(lab, name)
+            print(f"{path.name}: {path.stat().st_size} bytes")
