@@ -30,7 +30,7 @@ pub struct Config {
     pub shape: Option<Shape>,
     /// With a shape, the rows that a member has room for. Without, its size in blocks.
     pub rows: u64,
-    /// Hosts keep to this many blocks at the start of the array.
+    /// `fill` and `submit_any` keep to this many blocks at the start of the array.
     pub span: u64,
     /// 512 or 4096.
     pub sector: usize,
@@ -70,6 +70,27 @@ impl Config {
             ports: 2,
             depth: 8,
             options: Options { checksum_cache_blocks: 4, ..Options::default() },
+        }
+    }
+
+    /// A sparse array of at least `tebibytes`, with the sizes and options that real drives get.
+    pub fn huge(level: Level, journal: JournalMode, members: usize, tebibytes: u64) -> Self {
+        let data_members = match level {
+            Level::Raid5 => members - 1,
+            Level::Raid6 => members - 2,
+            Level::Raid1 | Level::Single => 1,
+        };
+        let rows = (tebibytes << 28) / data_members as u64;
+        Self {
+            members,
+            strip_blocks: 16,
+            shape: None,
+            // Metadata takes less than this.
+            rows: rows + rows / 16,
+            span: 64,
+            depth: 256,
+            options: Options::default(),
+            ..Self::plain(level, journal)
         }
     }
 

@@ -3,7 +3,7 @@
 //! - [`media`] is the hardware: drives with volatile caches and flaws.
 //! - [`World`] runs the production engine on it, and checks every result as it arrives.
 //! - [`check`] is what it checks against: an oracle, the fault budget, and a reader of raw members.
-//! - [`campaign`] holds the histories: enumerated, seeded and fuzzed.
+//! - [`campaign`] holds the histories: short, long, huge, catch-up and fuzzed.
 
 pub mod campaign;
 pub mod check;

@@ -1,8 +1,10 @@
 //! Histories to run, and the ways to run them. A trial is named by its kind and a seed, and the
 //! same name always does the same thing.
 
+mod catch_up;
 mod enumerate;
 mod fuzz;
+mod huge;
 mod seeded;
 mod stories;
 mod tally;
@@ -15,6 +17,7 @@ use csraid_engine::{JournalMode, Level};
 
 use crate::config::FLAVOURS;
 use crate::report::{Checked, Count, count, violation};
+use crate::world::Outcome;
 
 use stories::STORIES;
 pub use stories::Story;
@@ -27,22 +30,32 @@ pub enum Kind {
     Long,
     /// Metadata with nonsense in it and a valid CRC.
     Fuzz,
+    /// Every kind of operation once, on a sparse array of terabytes.
+    Huge,
+    /// A member leaves at each point of some checkpoints, returns, and is checked.
+    CatchUp,
 }
 
 const LEVELS: u64 = FLAVOURS.len() as u64 / 2;
 /// Short histories in one pass: every story at every level.
 pub const PASS: u64 = LEVELS * STORIES.len() as u64;
 
-const KINDS: [(Kind, &str); 3] =
-    [(Kind::Short, "short"), (Kind::Long, "long"), (Kind::Fuzz, "fuzz")];
+const KINDS: [(Kind, &str); 5] = [
+    (Kind::Short, "short"),
+    (Kind::Long, "long"),
+    (Kind::Fuzz, "fuzz"),
+    (Kind::Huge, "huge"),
+    (Kind::CatchUp, "catchup"),
+];
 
-/// Written `short:12`, or `short:12/345` for one crash state of that history alone.
+/// Written `short:12`, or `short:12/345` for one crash state of that history alone. In
+/// `catchup:12/345`, the last number is a point in its checkpoints.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Trial {
     pub kind: Kind,
     pub seed: u64,
     pub state: Option<u64>,
-    /// A short history checks one crash state in this many. Above 1 it only skims, to hunt.
+    /// A short or catch-up history checks one state in this many. Above 1 it only samples.
     pub stride: u64,
 }
 
@@ -68,6 +81,8 @@ impl Trial {
             Kind::Short => enumerate::run(self),
             Kind::Long => seeded::run(*self),
             Kind::Fuzz => fuzz::run(*self),
+            Kind::Huge => huge::run(*self),
+            Kind::CatchUp => catch_up::run(self),
         }));
         outcome.unwrap_or_else(|panic| {
             let text = panic.downcast_ref::<String>().map(String::as_str);
@@ -78,6 +93,11 @@ impl Trial {
             ))
         })
     }
+}
+
+/// A refusal of this order or start is a violation.
+fn granted(outcome: Outcome) -> Checked {
+    outcome?.map_err(|refusal| violation!(Availability, "refused: {refusal}"))
 }
 
 impl fmt::Display for Trial {
@@ -92,7 +112,9 @@ impl FromStr for Kind {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let found = KINDS.iter().find(|kind| kind.1 == text);
-        found.map(|kind| kind.0).ok_or_else(|| "the kinds are short, long and fuzz".into())
+        found
+            .map(|kind| kind.0)
+            .ok_or_else(|| "the kinds are short, long, fuzz, huge and catchup".into())
     }
 }
 
@@ -110,6 +132,10 @@ impl FromStr for Trial {
             state: state.map(number).transpose()?,
             stride: 1,
         };
-        if trial.state.is_some() && trial.kind != Kind::Short { Err(form()) } else { Ok(trial) }
+        if trial.state.is_some() && !matches!(trial.kind, Kind::Short | Kind::CatchUp) {
+            Err(form())
+        } else {
+            Ok(trial)
+        }
     }
 }

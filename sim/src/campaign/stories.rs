@@ -2,10 +2,11 @@
 
 use csraid_engine::{Level, Order, RequestKind, Role, ScrubAction, Shape};
 
+use super::granted;
 use crate::Config;
 use crate::check::layout::Region;
-use crate::report::{Checked, require, violation};
-use crate::world::{Link, Outcome, World};
+use crate::report::{Checked, require};
+use crate::world::{Link, World};
 
 pub struct Story {
     pub name: &'static str,
@@ -34,10 +35,6 @@ pub const STORIES: &[Story] = &[
     Story { name: "checkpoint and stop", run: checkpoint },
     Story { name: "creation", run: creation },
 ];
-
-fn granted(outcome: Outcome) -> Checked {
-    outcome?.map_err(|refusal| violation!(Availability, "refused: {refusal}"))
-}
 
 /// Creates, fills and checkpoints the array, and may leave one more request in its journal.
 fn create_and_fill(world: &mut World) -> Checked {

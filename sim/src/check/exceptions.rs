@@ -4,6 +4,8 @@
 //! A recovery rewrites what it decides on, and may be cut before it reports. So the evidence for an
 //! exception is noted as each start begins, and kept until one start has finished.
 
+use std::collections::BTreeMap;
+
 use csraid_engine::{BlockRange, JournalMode, RecoveryReport, Status};
 
 use crate::check::budget::{self, Slots};
@@ -28,15 +30,14 @@ fn blocks_of(ranges: &[BlockRange]) -> impl Iterator<Item = u64> {
 
 /// Adds the present faults to the evidence for every block in flight.
 pub(crate) fn note_evidence(scene: &mut Scene) {
-    let interrupted: Vec<_> = scene.oracle.interrupted().collect();
+    let interrupted: BTreeMap<_, _> = scene.oracle.interrupted().collect();
     if interrupted.is_empty() {
         return;
     }
     let (layout, damage) = (scene.layout().clone(), budget::damage(scene, &[]));
-    for &(block, began) in &interrupted {
+    for (&block, &began) in &interrupted {
         let (slot, row) = layout.place(block);
-        let in_flight =
-            layout.row_of(block).filter(|&(_, other)| interrupted.iter().any(|it| it.0 == other));
+        let in_flight = layout.row_of(block).filter(|(_, other)| interrupted.contains_key(other));
         let in_flight: Slots = in_flight.map(|(slot, _)| 1 << slot).sum();
         // Which copy of a mirror stands for the data is the engine's business.
         let certain = match layout.is_mirror() {

@@ -151,7 +151,11 @@ impl Layout {
         self.zone_bands * self.band_pages()
     }
 
-    fn zone_rows(&self) -> u64 {
+    pub fn band_rows(&self) -> u64 {
+        self.band_pages() * self.page_rows
+    }
+
+    pub fn zone_rows(&self) -> u64 {
         self.zone_pages() * self.page_rows
     }
 
@@ -188,6 +192,13 @@ impl Layout {
     /// Where a row lies on every member.
     pub fn home(&self, row: u64) -> u64 {
         self.zone(row / self.zone_rows()) + self.zone_head() + row % self.zone_rows()
+    }
+
+    /// The row that lies at a member's `block`, or else the next one.
+    pub fn row_near(&self, block: u64) -> u64 {
+        let offset = block.saturating_sub(self.zone(0));
+        let within = (offset % self.zone_blocks()).saturating_sub(self.zone_head());
+        offset / self.zone_blocks() * self.zone_rows() + within.min(self.zone_rows())
     }
 
     /// The size of a member that has just room for that many rows.
@@ -284,8 +295,7 @@ impl Layout {
     pub fn describe(&self, slot: u32, block: u64, blocks: u64) -> String {
         match self.region(slot, block, blocks) {
             Region::Data => {
-                let zone = (block - self.zone(0)) / self.zone_blocks();
-                let row = zone * self.zone_rows() + block - self.zone(zone) - self.zone_head();
+                let row = self.row_near(block);
                 match (0..self.data_columns.into())
                     .find(|&c| self.is_mirror() || self.slot(row, c) == slot)
                 {

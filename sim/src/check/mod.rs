@@ -7,4 +7,5 @@ pub(crate) mod exceptions;
 pub mod layout;
 pub mod oracle;
 pub mod raw;
+pub(crate) mod rebuilt;
 pub(crate) mod status;

@@ -7,8 +7,11 @@
 //! - A write that a crash interrupted is over, but retires nothing: the block is old or new.
 //! - A read decides among the versions that were over before it began. The others are retired,
 //!   so a block never flips between old and new.
+//! - A discard (an unmap or write-zeroes) is a write of zeros. It gives no history to a block that
+//!   has none, so its cost does not depend on its length.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::rc::Rc;
 
 use csraid_engine::Block;
@@ -49,6 +52,12 @@ struct Version {
     retired: Tick,
 }
 
+impl Version {
+    fn in_flight(data: Shared, began: Tick) -> Self {
+        Self { value: Value::Data(data), began, over: NEVER, retired: NEVER }
+    }
+}
+
 #[derive(Clone)]
 struct History {
     versions: Vec<Version>,
@@ -79,16 +88,39 @@ impl History {
 pub struct Oracle {
     /// A block that is not here has never been written.
     blocks: BTreeMap<u64, Rc<History>>,
+    /// Discards in flight, and when each began. One may yet overtake a block's first write.
+    discards: Vec<(Range<u64>, Tick)>,
 }
 
 impl Oracle {
     fn edit(&mut self, block: u64) -> &mut History {
-        Rc::make_mut(self.blocks.entry(block).or_default())
+        Rc::make_mut(self.blocks.entry(block).or_insert_with(|| {
+            let mut history = History::default();
+            let discards = self.discards.iter().filter(|(range, _)| range.contains(&block));
+            history
+                .versions
+                .extend(discards.map(|&(_, began)| Version::in_flight(Content::zeros(), began)));
+            Rc::new(history)
+        }))
     }
 
     /// Every block that was ever written.
     pub fn touched(&self) -> impl Iterator<Item = u64> {
         self.blocks.keys().copied()
+    }
+
+    pub fn touched_in(&self, range: Range<u64>) -> impl Iterator<Item = u64> {
+        self.blocks.range(range).map(|(&block, _)| block)
+    }
+
+    /// The block's data, if a read that began at `now` could have only one outcome.
+    pub fn certain(&self, block: u64, now: Tick) -> Option<Shared> {
+        let Some(history) = self.blocks.get(&block) else { return Some(Content::zeros()) };
+        let mut current = history.current();
+        match (&current.next()?.value, current.next()) {
+            (Value::Data(data), None) if !self.may_fail(block, now) => Some(data.clone()),
+            _ => None,
+        }
     }
 
     /// The data of the versions that a read could return now, oldest first.
@@ -107,8 +139,40 @@ impl Oracle {
 
     /// Also called again for a write whose buffer changes in flight.
     pub fn write_began(&mut self, block: u64, data: Shared, began: Tick) {
-        let version = Version { value: Value::Data(data), began, over: NEVER, retired: NEVER };
-        self.edit(block).versions.push(version);
+        self.edit(block).versions.push(Version::in_flight(data, began));
+    }
+
+    pub fn discard_began(&mut self, range: Range<u64>, began: Tick) {
+        for (_, history) in self.blocks.range_mut(range.clone()) {
+            Rc::make_mut(history).versions.push(Version::in_flight(Content::zeros(), began));
+        }
+        self.discards.push((range, began));
+    }
+
+    /// Ends a write or discard, and returns the blocks that it may have changed.
+    fn end_request(&mut self, range: Range<u64>, began: Tick) -> Vec<u64> {
+        self.discards.retain(|discard| discard.1 != began);
+        self.touched_in(range).collect()
+    }
+
+    /// As `write_completed`, for every block of a write or discard.
+    pub fn request_completed(
+        &mut self,
+        range: Range<u64>,
+        began: Tick,
+        now: Tick,
+        oldest_read: Tick,
+    ) {
+        for block in self.end_request(range, began) {
+            self.write_completed(block, began, now, oldest_read);
+        }
+    }
+
+    /// As `write_failed`, for every block of a write or discard.
+    pub fn request_failed(&mut self, range: Range<u64>, began: Tick) {
+        self.end_request(range, began)
+            .into_iter()
+            .for_each(|block| self.write_failed(block, began));
     }
 
     /// No read in flight began before `oldest_read`.
@@ -138,6 +202,7 @@ impl Oracle {
 
     /// The engine has ended, so no write goes any further.
     pub fn interrupt(&mut self, now: Tick) {
+        self.discards.clear();
         for history in self.blocks.values_mut() {
             if history.versions.iter().any(|version| version.over == NEVER) {
                 let history = Rc::make_mut(history);
@@ -278,6 +343,19 @@ mod tests {
         assert!(!allows(&oracle, 3, 9));
         assert!(oracle.read(0, &mix.bytes, 9, 10));
         assert!(!allows(&oracle, 1, 11));
+    }
+
+    #[test]
+    fn a_discard_of_any_length_zeroes_what_was_written_and_may_overtake_a_first_write() {
+        let mut oracle = holding_one();
+        oracle.discard_began(0..1 << 40, 4);
+        oracle.write_began(1 << 39, data(2), 5);
+        oracle.write_completed(1 << 39, 5, 6, 6);
+        oracle.request_completed(0..1 << 40, 4, 7, 7);
+        assert!(allows(&oracle, 0, 8) && !allows(&oracle, 1, 8));
+        assert!([0, 2].iter().all(|&byte| oracle.clone().read(1 << 39, &data(byte).bytes, 8, 9)));
+        assert!(oracle.certain(0, 8).is_some() && oracle.certain(1 << 39, 8).is_none());
+        assert_eq!(oracle.touched().count(), 2);
     }
 
     #[test]

@@ -5,13 +5,14 @@
 //! Members that are not trusted are passed over, and so are blocks with a known flaw
 //! unless a scrub should have healed them.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use csraid_engine::{Block, Uuid};
+use csraid_engine::Block;
 
 use crate::check::arithmetic::{data_checksum, syndrome};
 use crate::check::layout::{Layout, Node, is_sealed, superblock_places, u32_at, u64_at};
-use crate::media::{Flaw, Shared};
+use crate::media::{Content, Flaw, Shared};
 use crate::report::{Checked, Count, count, require, violation};
 use crate::world::Scene;
 
@@ -36,23 +37,30 @@ pub struct LiveNode {
 struct Walk<'a> {
     scene: &'a Scene,
     layout: &'a Layout,
-    array: Uuid,
+
     healed: bool,
     live: Vec<LiveNode>,
+    checked_rows: BTreeSet<u64>,
     valid: u64,
     lost: u64,
 }
 
 pub(crate) fn check_members(scene: &Scene, healed: bool) -> Checked<Vec<LiveNode>> {
     let (layout, array) = (&**scene.layout(), scene.uuid());
-    let mut walk = Walk { scene, layout, array, healed, live: Vec::new(), valid: 0, lost: 0 };
+    let mut walk = Walk {
+        scene,
+        layout,
+        healed,
+        live: Vec::new(),
+        checked_rows: BTreeSet::new(),
+        valid: 0,
+        lost: 0,
+    };
     for lane in 0..layout.lanes {
         walk.lane(lane)?;
     }
     for block in scene.oracle.touched() {
-        let row = layout.locate(block).0 / layout.page_rows * layout.page_rows;
-        let covers = |live: &LiveNode| live.node.level == 0 && layout.first_row(live.node) == row;
-        if !walk.live.iter().any(covers) {
+        if !walk.checked_rows.contains(&layout.locate(block).0) {
             walk.data(block, UNWRITTEN)?;
         }
     }
@@ -75,6 +83,49 @@ pub(crate) fn newest_root(scene: &Scene, lane: u64) -> Option<Shared> {
         disks.flat_map(|disk| (first..first + 4).map(|at| disk.get(at).data)).collect();
     copies.sort_by_key(|copy| (u64_at(&copy.bytes, 8), u64_at(&copy.bytes, 16)));
     copies.into_iter().rfind(|copy| is_sealed(&copy.bytes, b"CSRR", scene.uuid(), lane))
+}
+
+fn root_of(scene: &Scene, lane: u64) -> Checked<Shared> {
+    newest_root(scene, lane).ok_or_else(|| violation!(Members, "lane {lane} has no root"))
+}
+
+/// Every node that a lane's newest root leads to, with a good copy of it from some trusted member.
+pub(crate) fn live_nodes(scene: &Scene, lane: u64) -> Checked<Vec<(LiveNode, Shared)>> {
+    let root = root_of(scene, lane)?;
+    let (fanout, mut found) = (scene.layout().fanout, Vec::new());
+    let top = Node { lane, level: 2, number: 0 };
+    let mut pending: Vec<_> = children(&root.bytes[ROOT_ENTRIES..][..384 * 8], top).collect();
+    while let Some(live) = pending.pop() {
+        let (node, good) = (live.node, good_copy(scene, live)?);
+        if let Some(level) = node.level.checked_sub(1) {
+            let first = Node { lane, level, number: node.number * fanout };
+            pending.extend(children(&good.bytes[NODE_ENTRIES..][..fanout as usize * 8], first));
+        }
+        found.push((live, good));
+    }
+    Ok(found)
+}
+
+/// The written nodes among `references`, of which the first is to the node `first`.
+fn children(references: &[u8], first: Node) -> impl Iterator<Item = LiveNode> {
+    (first.number..).zip(references.as_chunks().0).filter_map(move |(number, reference)| {
+        let (node, reference) = (Node { number, ..first }, u64::from_le_bytes(*reference));
+        let live = LiveNode { node, side: reference >> 33 & 1, crc: reference as u32 };
+        (reference >> 32 & 1 == 1).then_some(live)
+    })
+}
+
+fn good_copy(scene: &Scene, LiveNode { node, side, crc }: LiveNode) -> Checked<Shared> {
+    let magic = if node.level == 0 { b"CSRC" } else { b"CSRI" };
+    let mut copies = scene.layout().node_places(node, side).into_iter().flat_map(|(slot, at)| {
+        let holders = scene.drives.iter().filter(move |drive| drive.trusted == Some(slot));
+        holders.map(move |drive| drive.disk.get(at).data)
+    });
+    let good = copies.find(|copy| {
+        u32_at(&copy.bytes, 0) == crc
+            && is_sealed(&copy.bytes, magic, scene.uuid(), node.position())
+    });
+    good.ok_or_else(|| violation!(Members, "{node:?} has no good copy"))
 }
 
 impl Walk<'_> {
@@ -100,8 +151,7 @@ impl Walk<'_> {
     }
 
     fn lane(&mut self, lane: u64) -> Checked {
-        let root = self.scene.newest_root(lane);
-        let root = root.ok_or_else(|| violation!(Members, "lane {lane} has no root"))?;
+        let root = root_of(self.scene, lane)?;
         for drive in self.scene.trusted() {
             let mut copies = 0;
             for at in (self.layout.roots(lane)..).take(4) {
@@ -111,7 +161,9 @@ impl Walk<'_> {
             require!(copies >= 2, Members, "d{drive} has {copies} copies of lane {lane}'s root");
         }
         (self.valid, self.lost) = (0, 0);
-        self.children(&root.bytes[ROOT_ENTRIES..][..384 * 8], Node { lane, level: 2, number: 0 })?;
+        for (live, good) in live_nodes(self.scene, lane)? {
+            self.node(live, &good.bytes)?;
+        }
         let (counted, told) =
             ((self.valid, self.lost), (u64_at(&root.bytes, 80), u64_at(&root.bytes, 88)));
         require!(
@@ -122,51 +174,26 @@ impl Walk<'_> {
         Ok(())
     }
 
-    /// Follows references, of which the first is to the node `first`.
-    fn children(&mut self, references: &[u8], first: Node) -> Checked {
-        for (number, reference) in (first.number..).zip(references.as_chunks().0) {
-            let reference = u64::from_le_bytes(*reference);
-            if reference >> 32 & 1 == 1 {
-                let node = Node { number, ..first };
-                self.node(LiveNode { node, side: reference >> 33 & 1, crc: reference as u32 })?;
-            }
-        }
-        Ok(())
-    }
-
-    fn node(&mut self, live: LiveNode) -> Checked {
-        let (node, scene) = (live.node, self.scene);
-        let places = self.layout.node_places(node, live.side);
-        let magic = if node.level == 0 { b"CSRC" } else { b"CSRI" };
-        let mut copies = places.iter().flat_map(|&(slot, at)| {
-            let holders = scene.drives.iter().filter(move |drive| drive.trusted == Some(slot));
-            holders.map(move |drive| drive.disk.get(at).data)
-        });
-        let good = copies.find(|copy| {
-            u32_at(&copy.bytes, 0) == live.crc
-                && is_sealed(&copy.bytes, magic, self.array, node.position())
-        });
-        let good = good.ok_or_else(|| violation!(Members, "{node:?} has no good copy"))?;
-        for (slot, at) in places {
-            self.expect(slot, at, &good.bytes, || format!("the copy of {node:?}"))?;
+    fn node(&mut self, live: LiveNode, good: &Block) -> Checked {
+        let (node, layout) = (live.node, self.layout);
+        for (slot, at) in layout.node_places(node, live.side) {
+            self.expect(slot, at, good, || format!("the copy of {node:?}"))?;
         }
         self.live.push(live);
-        if let Some(level) = node.level.checked_sub(1) {
-            let references = &good.bytes[NODE_ENTRIES..][..self.layout.fanout as usize * 8];
-            return self.children(
-                references,
-                Node { level, number: node.number * self.layout.fanout, ..node },
-            );
+        if node.level > 0 {
+            return Ok(());
         }
-        let rows =
-            good.bytes[NODE_ENTRIES..].as_chunks().0.chunks(self.layout.row_entries() as usize);
-        for (row, entries) in
-            (self.layout.first_row(node)..).zip(rows).take(self.layout.page_rows as usize)
-        {
-            self.row(
-                row,
-                &entries.iter().map(|entry| u32::from_le_bytes(*entry)).collect::<Vec<_>>(),
-            )?;
+        let rows = good[NODE_ENTRIES..].as_chunks().0.chunks(layout.row_entries() as usize);
+        for (row, entries) in (layout.first_row(node)..).zip(rows).take(layout.page_rows as usize) {
+            // Most rows of a real page were never written.
+            let blank = entries.iter().all(|&entry| u32::from_le_bytes(entry) == UNWRITTEN);
+            if !blank {
+                self.row(
+                    row,
+                    &entries.iter().map(|entry| u32::from_le_bytes(*entry)).collect::<Vec<_>>(),
+                )?;
+                self.checked_rows.insert(row);
+            }
         }
         Ok(())
     }
@@ -176,7 +203,7 @@ impl Walk<'_> {
         let mut candidates = self.scene.oracle.candidates(block).into_iter();
         match entry {
             UNWRITTEN => {
-                let zeros = crate::media::Content::zeros();
+                let zeros = Content::zeros();
                 let right = candidates.any(|data| Rc::ptr_eq(&data, &zeros));
                 require!(right, Members, "block {block} was written, but its entry says not");
                 Ok(None)

@@ -26,6 +26,7 @@ pub(crate) fn observe(scene: &mut Scene, status: &Status, lenient: bool) -> Chec
                 member.counts
             );
         }
+        drive.was_building |= member.is_some_and(|member| member.state == MemberState::Rebuilding);
         match member.filter(|member| member.state == MemberState::Online) {
             Some(_) if drive.fault_unnoticed || drive.link != Link::Up => {}
             Some(member) => {

@@ -92,7 +92,8 @@ impl Disk {
         self.medium.get(&(block / CHUNK))?[(block % CHUNK) as usize].as_ref()
     }
 
-    fn durable(&self, block: u64) -> Stored {
+    /// The version that is on the medium.
+    pub fn durable(&self, block: u64) -> Stored {
         let data = self.written(block).cloned().unwrap_or_else(|| match self.background {
             Background::Zeros => Content::zeros(),
             Background::Junk(salt) => Content::junk(salt + block),

@@ -81,14 +81,19 @@ impl World {
         self.hosts.requests.len()
     }
 
-    /// The blocks that hosts use: all of a tiny array, the start of a large one.
+    /// The blocks that `fill` and `submit_any` use: all of a tiny array, the start of a large one.
     pub fn span(&self) -> u64 {
         self.scene.blocks.min(self.scene.config.span)
     }
 
     /// Has the control seldom scheduled for a while, so that the lanes run ahead of the superblocks.
     pub fn starve_control(&mut self) {
-        self.scheduler.starve_control();
+        self.scheduler.starve(0);
+    }
+
+    /// The same for a lane, so that the superblocks run ahead of its writes.
+    pub fn starve_lane(&mut self, lane: usize) {
+        self.scheduler.starve(1 + lane);
     }
 
     /// Keeps the scene as a crash point, if those are being recorded.
@@ -229,7 +234,8 @@ impl World {
         workload::fill(self)
     }
 
-    /// Reads and checks every block. Returns those that gave an error.
+    /// Reads and checks the span, and whatever was written beyond it. Returns the blocks that gave
+    /// an error.
     pub fn verify(&mut self) -> Checked<Vec<u64>> {
         workload::verify(self)
     }

@@ -1,18 +1,15 @@
 //! The hosts: they submit requests, and every result is checked as it arrives.
 
-use std::cell::RefCell;
+use std::ops::Range;
 
-use csraid_engine::{BLOCK_SIZE, IoVec, Op, Request, RequestError, RequestKind};
+use csraid_engine::{BLOCK_SIZE, Op, Request, RequestError, RequestKind};
 
+use super::buffer::{HostBuffer, few_vectors, pooled_vectors};
 use super::{Leniency, Phase, World, driver};
 use crate::check::budget;
 use crate::check::oracle::Tick;
-use crate::media::{Content, SECTOR, Shared};
+use crate::media::{Content, Shared};
 use crate::report::{Checked, Count, count, require, trace, violation};
-
-thread_local! {
-    static SPARE_BUFFERS: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
-}
 
 /// The requests that hosts are waiting for.
 pub(super) struct Hosts {
@@ -44,31 +41,10 @@ impl Hosts {
 pub(super) struct HostRequest {
     began: Tick,
     kind: RequestKind,
-    first: u64,
-    blocks: u64,
-    buffer: Vec<u8>,
-    vectors: Vec<IoVec>,
+    range: Range<u64>,
+    buffer: HostBuffer,
     /// The host wrote over this read's buffer, so what it holds proves nothing.
     scribbled: bool,
-}
-
-impl Drop for HostRequest {
-    fn drop(&mut self) {
-        SPARE_BUFFERS.with_borrow_mut(|spares| spares.push(std::mem::take(&mut self.buffer)));
-    }
-}
-
-impl HostRequest {
-    fn range(&self) -> std::ops::Range<u64> {
-        self.first..self.first + self.blocks
-    }
-
-    /// The engine holds pointers into the buffer, so all access goes through the first of them.
-    fn block(&mut self, block: u64) -> &mut [u8; BLOCK_SIZE] {
-        assert!(self.range().contains(&block));
-        // SAFETY: the buffer holds every block of the range, and the engine is not running now.
-        unsafe { &mut *self.vectors[0].base.add((block - self.first) as usize * BLOCK_SIZE).cast() }
-    }
 }
 
 pub(super) fn submit(
@@ -78,7 +54,8 @@ pub(super) fn submit(
     blocks: u64,
 ) -> Checked<bool> {
     let mut data = Vec::new();
-    for block in (first..first + blocks).filter(|_| kind == RequestKind::Write) {
+    let written = if kind == RequestKind::Write { blocks } else { 0 };
+    for block in first..first + written {
         let previous = world.scene.oracle.candidates(block).pop().unwrap_or_else(Content::zeros);
         data.push(Content::host_data(&mut world.rng, &previous));
     }
@@ -93,38 +70,30 @@ fn submit_data(
     data: &[Shared],
 ) -> Checked<bool> {
     let began = world.scene.next_tick();
-    let mut request = prepare(
-        world,
-        HostRequest {
-            began,
-            kind,
-            first,
-            blocks,
-            buffer: SPARE_BUFFERS.with_borrow_mut(Vec::pop).unwrap_or_default(),
-            vectors: Vec::new(),
-            scribbled: false,
-        },
-    );
-    for (block, data) in (first..).zip(data) {
-        *request.block(block) = data.bytes;
-    }
-    let (vectors, vector_count) = (request.vectors.as_ptr(), request.vectors.len());
+    let (range, mut buffer) = (first..first + blocks, buffer_for(world, kind, blocks));
+    (0..).zip(data).for_each(|(index, data)| buffer.write(index, &data.bytes));
+    let (vectors, vector_count) = (buffer.vectors().as_ptr(), buffer.vectors().len());
     let submitted = Request { tag: began, kind, first_block: first, blocks, vectors, vector_count };
     let ports = world.process().ports.len();
     let port = world.rng.usize(..ports);
-    // SAFETY: `pending` owns the vectors and the buffer, and is kept until the request ends.
+    // SAFETY: `buffer` owns the vectors and their memory, and is kept until the request ends.
     if unsafe { world.process().ports[port].submit(submitted) }.is_err() {
         return Ok(false);
     }
     trace!("host #{began} port{port} {kind:?} {first}+{blocks}");
     if kind != RequestKind::Read && !world.process().read_only {
-        for (at, block) in request.range().enumerate() {
-            let data = data.get(at).cloned().unwrap_or_else(Content::zeros);
-            world.scene.oracle.write_began(block, data, began);
+        let oracle = &mut world.scene.oracle;
+        if kind == RequestKind::Write {
+            range
+                .clone()
+                .zip(data)
+                .for_each(|(block, data)| oracle.write_began(block, data.clone(), began));
+        } else {
+            oracle.discard_began(range.clone(), began);
         }
         budget::reassess(&mut world.scene);
     }
-    world.hosts.requests.push(request);
+    world.hosts.requests.push(HostRequest { began, kind, range, buffer, scribbled: false });
     world.scheduler.wake_all();
     let part = world.process().port_part(port);
     driver::issue(world, part)?;
@@ -132,32 +101,21 @@ fn submit_data(
     Ok(true)
 }
 
-/// Gives a read or write its memory, which now and then breaks at odd places.
-fn prepare(world: &mut World, mut request: HostRequest) -> HostRequest {
-    if matches!(request.kind, RequestKind::WriteZeroes | RequestKind::Unmap) {
-        return request;
+/// Memory for a request, which now and then breaks at odd places.
+fn buffer_for(world: &mut World, kind: RequestKind, blocks: u64) -> HostBuffer {
+    if matches!(kind, RequestKind::WriteZeroes | RequestKind::Unmap) {
+        return HostBuffer::default();
     }
-    let mut left = request.blocks as usize * BLOCK_SIZE;
-    if request.buffer.len() < left {
-        request.buffer.resize(left, 0);
+    let bytes = blocks as usize * BLOCK_SIZE;
+    if world.runs_in_order() {
+        HostBuffer::new(&[bytes])
+    } else if world.rng.u32(..4) == 0 {
+        HostBuffer::new(&few_vectors(&mut world.rng, bytes))
+    } else if world.scene.config.shape.is_none() && world.rng.bool() {
+        HostBuffer::new(&pooled_vectors(&mut world.rng, bytes))
+    } else {
+        HostBuffer::new(&[bytes])
     }
-    // A recycled buffer may hold the very data that is expected.
-    for sector in request.buffer[..left].chunks_exact_mut(SECTOR) {
-        sector[..8].copy_from_slice(b"not read");
-    }
-    let mut base = request.buffer.as_mut_ptr();
-    let breaks =
-        if !world.runs_in_order() && world.rng.u32(..4) == 0 { world.rng.u32(1..6) } else { 0 };
-    for _ in 0..breaks {
-        let grain = [1, SECTOR, BLOCK_SIZE][world.rng.usize(..3)];
-        let len = world.rng.usize(..left) / grain * grain;
-        if len > 0 {
-            request.vectors.push(IoVec { base, len });
-            (base, left) = (base.wrapping_add(len), left - len);
-        }
-    }
-    request.vectors.push(IoVec { base, len: left });
-    request
 }
 
 pub(super) fn scribble(world: &mut World) {
@@ -170,10 +128,10 @@ pub(super) fn scribble(world: &mut World) {
     };
     let open: Vec<_> = world.hosts.requests.iter_mut().filter(open).collect();
     let Some(request) = world.rng.choice(open) else { return };
-    let (block, data) = (world.rng.u64(request.range()), Content::noise(&mut world.rng));
+    let (block, data) = (world.rng.u64(request.range.clone()), Content::noise(&mut world.rng));
     trace!("== the host changes block {block} in the buffer of #{}", request.began);
     count(Count::Scribbled);
-    *request.block(block) = data.bytes;
+    request.buffer.write(block - request.range.start, &data.bytes);
     match request.kind {
         RequestKind::Write => world.scene.oracle.write_began(block, data, request.began),
         _ => request.scribbled = true,
@@ -189,10 +147,10 @@ pub(super) fn finish(world: &mut World, tag: u64, result: Result<(), RequestErro
         .hosts
         .take(tag)
         .ok_or_else(|| violation!(Contract, "request #{tag} finished twice"))?;
-    let (kind, range, memory) = (request.kind, request.range(), request.buffer.as_ptr_range());
+    let (kind, range) = (request.kind, request.range.clone());
     for io in process.commands.iter().filter(|io| matches!(io.op, Op::Read | Op::Write)) {
         // SAFETY: the engine keeps a command's vectors in place until it completes.
-        let used = unsafe { &*io.vectors }.iter().any(|v| memory.contains(&v.base.cast_const()));
+        let used = unsafe { &*io.vectors }.iter().any(|it| request.buffer.contains(it));
         require!(!used, Contract, "request #{tag} finished while a command uses its buffer");
     }
     world.hosts.last_result = result;
@@ -210,16 +168,17 @@ pub(super) fn finish(world: &mut World, tag: u64, result: Result<(), RequestErro
         require!(excused, Loss, "{kind:?} of {range:?} failed within the budget: {error:?}");
         count(Count::ExcusedErrors);
         if kind != RequestKind::Read && !process.read_only {
-            range.for_each(|block| oracle.write_failed(block, tag));
+            oracle.request_failed(range, tag);
         }
     } else if kind != RequestKind::Read {
         require!(!process.read_only, Contract, "a read-only array took a {kind:?}");
         let oldest_read = world.hosts.oldest_read().unwrap_or(now);
-        range.for_each(|block| oracle.write_completed(block, tag, now, oldest_read));
+        oracle.request_completed(range, tag, now, oldest_read);
         budget::reassess(&mut world.scene);
     } else if !request.scribbled && world.leniency < Leniency::Anything {
+        let got = &mut [0; BLOCK_SIZE];
         for block in range {
-            let got = request.block(block);
+            request.buffer.read(block - request.range.start, got);
             let right = oracle.read(block, got, tag, now);
             require!(right, WrongData, "block {block} reads as {}", oracle.describe(block, got));
         }

@@ -8,11 +8,12 @@
 //! | `process`, `devices` | what does not: the running engine |
 //! | `scheduler` | what happens next |
 //! | `driver`, `transfer` | member commands, from the engine to a drive and back |
-//! | `host`, `workload` | host requests |
+//! | `host`, `buffer`, `workload` | host requests |
 //! | `lifecycle`, `operator`, `heal` | starts, stops and orders |
 //! | `faults` | what goes wrong with a drive |
 
 mod api;
+mod buffer;
 mod devices;
 mod drive;
 mod driver;

@@ -5,7 +5,7 @@ use csraid_engine::{
 };
 
 use super::{Link, Outcome, Phase, World, driver, faults};
-use crate::check::{exceptions, status};
+use crate::check::{exceptions, rebuilt, status};
 use crate::report::{Checked, require, trace, violation};
 
 pub(super) fn order(world: &mut World, order: Order) -> Outcome {
@@ -130,6 +130,13 @@ pub(super) fn check_against(world: &mut World, status: &Status) -> Checked {
     world.polls_status |= status.state != ArrayState::Online || status.scrub.current.is_some();
     let lenient = world.is_lenient();
     status::observe(&mut world.scene, status, lenient)?;
+    for number in 0..world.scene.drives.len() {
+        let drive = &mut world.scene.drives[number];
+        let rebuilt = drive.trusted.is_some() && std::mem::take(&mut drive.was_building);
+        if rebuilt && !world.anything_may_fail() {
+            rebuilt::check(&world.scene, number)?;
+        }
+    }
     if lenient { Ok(()) } else { exceptions::check_losses(&world.scene, status) }
 }
 

@@ -137,6 +137,7 @@ impl Scene {
         let now = self.next_tick();
         self.oracle.interrupt(now);
         for drive in &mut self.drives {
+            drive.was_building = false;
             drive.disk.abandon_commands(now);
             // Such a drive finishes what it has begun, or forgets it, and keeps nothing volatile.
             if self.config.options.power_loss_protected {

@@ -51,8 +51,8 @@ impl Scheduler {
         self.jump = 0;
     }
 
-    pub fn starve_control(&mut self) {
-        self.starved_part = Some(0);
+    pub fn starve(&mut self, part: usize) {
+        self.starved_part = Some(part);
     }
 
     /// How far to move the clock, now that nothing can run.

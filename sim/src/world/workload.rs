@@ -1,5 +1,7 @@
 //! Patterns of host requests that many histories share.
 
+use std::ops::Range;
+
 use csraid_engine::RequestKind;
 
 use super::World;
@@ -45,15 +47,32 @@ pub(super) fn fill(world: &mut World) -> Checked {
 }
 
 pub(super) fn verify(world: &mut World) -> Checked<Vec<u64>> {
-    const AT_ONCE: u64 = 32;
     let mut failed = Vec::new();
-    for first in (0..world.span()).step_by(AT_ONCE as usize) {
-        let blocks = AT_ONCE.min(world.span() - first);
-        if world.request(RequestKind::Read, first, blocks)?.is_err() {
-            for block in first..first + blocks {
+    for range in ranges_to_verify(world) {
+        if world.request(RequestKind::Read, range.start, range.end - range.start)?.is_err() {
+            for block in range {
                 failed.extend(world.request(RequestKind::Read, block, 1)?.err().map(|_| block));
             }
         }
     }
     Ok(failed)
+}
+
+/// The span, and beyond it each block that was ever written, with its neighbours.
+fn ranges_to_verify(world: &World) -> Vec<Range<u64>> {
+    const AT_ONCE: u64 = 32;
+    let (span, end) = (world.span(), world.scene.blocks);
+    let mut ranges: Vec<_> =
+        (0..span).step_by(AT_ONCE as usize).map(|first| first..span.min(first + AT_ONCE)).collect();
+    for block in world.scene.oracle.touched_in(span..end) {
+        let next = end.min(block + 2);
+        match ranges.last_mut() {
+            Some(last) if block <= last.end && next - last.start <= 8 * AT_ONCE => last.end = next,
+            last => {
+                let first = block.saturating_sub(1).max(last.map_or(0, |last| last.end));
+                ranges.extend((first < next).then_some(first..next));
+            }
+        }
+    }
+    ranges
 }

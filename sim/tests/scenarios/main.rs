@@ -2,10 +2,12 @@
 //! what is particular to their situation.
 
 mod assembly;
+mod catch_up;
 mod field_failures;
 mod mirrors;
 mod operations;
 mod planted_bugs;
+mod real_sizes;
 
 use csraid_engine::{Assembly, BlockRange, Level, MemberState, RequestKind, Role};
 use csraid_sim::{Checked, Config, FLAVOURS, Link, Outcome, World, report};
