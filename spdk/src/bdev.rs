@@ -9,7 +9,7 @@ use crate::module::Handle;
 use crate::thread::Thread;
 use crate::{check, json, rust_text, sys};
 
-/// A bdev as it was when asked.
+/// A snapshot of a bdev's properties.
 #[derive(Clone)]
 pub struct Info {
     /// Its own name, also if it was found by an alias.
@@ -103,7 +103,7 @@ pub fn nvme_sends_flushes() -> bool {
 /// What can happen to an open bdev.
 #[derive(Clone, Copy)]
 pub enum Event {
-    /// It goes once every descriptor is dropped.
+    /// It is being hot-removed, which ends once every descriptor is dropped.
     Removed,
     Resized,
 }
@@ -114,7 +114,8 @@ pub struct Descriptor {
     opener: Thread,
 }
 
-// SAFETY: SPDK lets any thread submit through a descriptor, and `drop` goes home to close it.
+// SAFETY: SPDK lets any thread submit through a descriptor, and `drop` closes it on the thread
+// that opened it.
 unsafe impl Send for Descriptor {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for Descriptor {}

@@ -12,7 +12,7 @@ use crate::{dma, sys};
 
 pub use sys::iovec;
 
-/// Memory and a place on the bdev. Offset and length are bytes, in whole blocks.
+/// The buffers and the range of a read or write. Offset and length are bytes, in whole blocks.
 #[derive(Clone, Copy)]
 pub struct Transfer {
     pub vectors: *const iovec,
@@ -21,7 +21,7 @@ pub struct Transfer {
     pub len: u64,
 }
 
-// SAFETY: it only names memory. Whoever submits it answers for that memory.
+// SAFETY: it only names memory. Whoever submits it must keep that memory valid.
 unsafe impl Send for Transfer {}
 
 #[derive(Clone, Copy)]
@@ -48,7 +48,7 @@ pub enum Refused {
     Invalid,
 }
 
-/// The context of an I/O.
+/// An I/O's callback argument, which is told when the I/O completes.
 pub trait Completion {
     /// # Safety
     /// `this` is the pointer that was given to [`Channel::submit`].
@@ -80,7 +80,7 @@ unsafe extern "C" fn completed<C: Completion>(
     }
 }
 
-/// This thread's way to a bdev whose block size is a power of two.
+/// This thread's I/O channel to a bdev whose block size is a power of two.
 pub struct Channel {
     raw: NonNull<sys::spdk_io_channel>,
     desc: *mut sys::spdk_bdev_desc,
@@ -151,7 +151,7 @@ impl Channel {
     /// The vectors and their memory stay in place until `done` is called.
     pub unsafe fn perform(self, operation: Operation, done: impl FnOnce(Outcome) + 'static) {
         let done = Cell::new(Some(Box::new(done) as Callback));
-        Rc::new(Errand { channel: self, operation, done, entry: WaitEntry::default() }).resume();
+        Rc::new(OwnedIo { channel: self, operation, done, entry: WaitEntry::default() }).resume();
     }
 
     /// Reads into memory of its own, so the caller may give up waiting.
@@ -182,7 +182,7 @@ impl Channel {
     /// hosts, whose own I/Os may be waiting on it. It does nothing if `waiter` is already queued.
     pub fn wait_for_memory<W: Waiter>(&self, waiter: &Rc<W>) {
         unsafe extern "C" fn available<W: Waiter>(waiter: *mut c_void) {
-            // SAFETY: this is the count that was leaked below.
+            // SAFETY: this is the reference that was leaked below.
             let waiter = unsafe { Rc::from_raw(waiter.cast_const().cast::<W>()) };
             waiter.entry().queued.set(false);
             waiter.resume();
@@ -192,7 +192,7 @@ impl Channel {
             return;
         }
         let context = Rc::into_raw(waiter.clone());
-        // SAFETY: the entry is in no queue, and the leaked count keeps it in place while it is.
+        // SAFETY: the entry is in no queue, and the leaked reference keeps it in place while it is.
         unsafe {
             *entry.raw.get() = sys::spdk_bdev_io_wait_entry {
                 bdev: self.bdev,
@@ -202,7 +202,7 @@ impl Channel {
                 ..Default::default()
             };
             if sys::spdk_bdev_queue_io_wait(self.bdev, self.raw.as_ptr(), entry.raw.get()) != 0 {
-                // SPDK declines only when an I/O is there to be had.
+                // SPDK declines only when a `bdev_io` is free already.
                 available::<W>(context.cast_mut().cast());
             }
         }
@@ -216,7 +216,7 @@ impl Drop for Channel {
     }
 }
 
-/// A place in a thread's queue for I/Os.
+/// A place in a thread's queue of those waiting for a free `bdev_io`.
 #[derive(Default)]
 pub struct WaitEntry {
     raw: UnsafeCell<sys::spdk_bdev_io_wait_entry>,
@@ -231,23 +231,23 @@ pub trait Waiter: 'static {
 
 type Callback = Box<dyn FnOnce(Outcome)>;
 
-/// An I/O from [`Channel::perform`].
-struct Errand {
+/// An I/O from [`Channel::perform`], which owns its channel and callback until it completes.
+struct OwnedIo {
     channel: Channel,
     operation: Operation,
     done: Cell<Option<Callback>>,
     entry: WaitEntry,
 }
 
-impl Waiter for Errand {
+impl Waiter for OwnedIo {
     fn entry(&self) -> &WaitEntry {
         &self.entry
     }
 
     fn resume(self: Rc<Self>) {
         let context = Rc::into_raw(self.clone());
-        // SAFETY: the leaked count keeps the errand and its channel until it is taken back, and
-        // the caller of `perform` answers for the memory.
+        // SAFETY: the leaked reference keeps this and its channel until it is taken back, and
+        // the caller of `perform` keeps the memory valid.
         unsafe {
             match self.channel.submit(self.operation, context) {
                 Ok(()) => {}
@@ -258,9 +258,9 @@ impl Waiter for Errand {
     }
 }
 
-impl Completion for Errand {
+impl Completion for OwnedIo {
     unsafe fn complete(this: *const Self, outcome: Outcome) {
-        // SAFETY: this is the count that `resume` leaked.
+        // SAFETY: this is the reference that `resume` leaked.
         if let Some(done) = unsafe { Rc::from_raw(this) }.done.take() {
             done(outcome);
         }

@@ -17,7 +17,7 @@ impl Poller {
     pub fn new<F: Fn() -> bool + 'static>(name: &CStr, period: Duration, function: F) -> Self {
         unsafe extern "C" fn poll<F: Fn() -> bool>(function: *mut c_void) -> c_int {
             let function = function.cast_const().cast::<F>();
-            // SAFETY: the poller holds a count until it is unregistered. This one keeps the
+            // SAFETY: the poller holds a reference until it is unregistered. This one keeps the
             // function alive if that happens during the call.
             let function = unsafe {
                 Rc::increment_strong_count(function);

@@ -1,4 +1,4 @@
-//! Futures on SPDK threads, for flows that are long and cold. All of it allocates.
+//! Futures on SPDK threads, for management work. All of it allocates, so it is not for every I/O.
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
@@ -46,14 +46,14 @@ pub fn spawn(future: impl Future<Output = ()> + 'static) {
 }
 
 pub async fn sleep(time: Duration) {
-    let (ring, rung) = oneshot::channel();
-    let ring = Cell::new(Some(ring));
-    let _timer = Poller::new(c"sleep", time, move || ring.take().is_some());
+    let (sender, receiver) = oneshot::channel();
+    let sender = Cell::new(Some(sender));
+    let _timer = Poller::new(c"sleep", time, move || sender.take().is_some());
     // Dropping the sender is the signal.
-    let _: Result<(), _> = rung.await;
+    let _: Result<(), _> = receiver.await;
 }
 
-/// Waits for a condition that nothing signals.
+/// Waits for a condition by polling it. It does not yield if the condition already holds.
 pub async fn until(mut condition: impl FnMut() -> bool) {
     while !condition() {
         sleep(Duration::from_micros(500)).await;

@@ -90,17 +90,26 @@ pub fn cores() -> Vec<u32> {
 /// A static value that only the app thread can reach, so it may hold `Rc` and cells.
 pub struct AppLocal<T>(OnceLock<T>);
 
-// SAFETY: `get` lets one SPDK thread alone at the value, and a static is never dropped.
+// SAFETY: `get_or_init` gives the value to the app thread alone, and a static is never dropped.
 unsafe impl<T> Sync for AppLocal<T> {}
 
-impl<T: Default> AppLocal<T> {
+impl<T> AppLocal<T> {
     #[expect(clippy::new_without_default, reason = "it is only of use in a static")]
     pub const fn new() -> Self {
         Self(OnceLock::new())
     }
 
-    pub fn get(&'static self) -> &'static T {
+    /// The value, which `init` makes on first use. Panics on any thread but the app thread.
+    pub fn get_or_init(&'static self, init: impl FnOnce() -> T) -> &'static T {
         assert!(Thread::current() == Thread::app(), "this state belongs to the app thread");
-        self.0.get_or_init(T::default)
+        self.0.get_or_init(init)
+    }
+
+    /// As [`Self::get_or_init`], starting from the default value.
+    pub fn get(&'static self) -> &'static T
+    where
+        T: Default,
+    {
+        self.get_or_init(T::default)
     }
 }

@@ -2,6 +2,7 @@
 
 use std::cell::UnsafeCell;
 use std::ffi::{CStr, CString, c_int, c_void};
+use std::fmt;
 use std::marker::PhantomData;
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
@@ -17,12 +18,12 @@ use crate::{c_text, check, json, sys, task};
 /// What serves a bdev. It takes every [`Kind`] of I/O.
 pub trait Backend: Send + Sync + 'static {
     type Module: Module;
-    /// One thread's state.
+    /// The state of one thread's I/O channel.
     type Channel;
     const PRODUCT: &CStr;
 
     fn open_channel(self: &Arc<Self>) -> Option<Self::Channel>;
-    /// A read has its buffer by now.
+    /// Starts a host's I/O. A read that came without a buffer has been given one.
     fn submit(channel: &Self::Channel, io: Io);
     /// For `driver_specific` in `bdev_get_bdevs`.
     fn info(&self) -> Value;
@@ -57,6 +58,19 @@ unsafe impl<B: Backend> Sync for Inner<B> {}
 /// A bdev of ours, for the app thread. SPDK may unregister it at any time; dropping this does not.
 pub struct Vbdev<B: Backend>(Arc<Inner<B>>, PhantomData<*const ()>);
 
+/// Another handle on the same bdev.
+impl<B: Backend> Clone for Vbdev<B> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone(), PhantomData)
+    }
+}
+
+impl<B: Backend> fmt::Debug for Vbdev<B> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_tuple("Vbdev").field(&self.0.name).finish()
+    }
+}
+
 impl<B: Backend> Vbdev<B> {
     /// The bdev has no write cache. It asks for no alignment, which would make SPDK split its I/O
     /// near 128 KiB, through the middle of a stripe.
@@ -76,7 +90,7 @@ impl<B: Backend> Vbdev<B> {
             registered: AtomicBool::new(true),
             backend,
         });
-        // SPDK's own count, which `unregistered` takes back.
+        // SPDK holds this reference until `unregistered` takes it back.
         let context = Arc::into_raw(inner.clone()).cast_mut().cast::<c_void>();
         let mut bdev = sys::spdk_bdev {
             ctxt: context,
@@ -135,7 +149,7 @@ impl<B: Backend> Vbdev<B> {
 /// # Safety
 /// `context` is that of a bdev of this backend that has not finished being destructed.
 unsafe fn inner<'a, B>(context: *mut c_void) -> &'a Inner<B> {
-    // SAFETY: SPDK's count keeps it alive that long.
+    // SAFETY: SPDK's reference keeps it alive that long.
     unsafe { &*context.cast() }
 }
 
@@ -148,20 +162,23 @@ unsafe extern "C" fn get_channel(context: *mut c_void) -> *mut sys::spdk_io_chan
     unsafe { sys::spdk_get_io_channel(context) }
 }
 
-unsafe extern "C" fn create_channel<B: Backend>(context: *mut c_void, room: *mut c_void) -> c_int {
-    // SAFETY: `room` has the size that was registered, and is aligned like a pointer.
+unsafe extern "C" fn create_channel<B: Backend>(
+    context: *mut c_void,
+    storage: *mut c_void,
+) -> c_int {
+    // SAFETY: `storage` has the size that was registered, and is aligned like a pointer.
     unsafe {
         let Some(channel) = inner::<B>(context).backend.open_channel() else {
             return -libc::ENOMEM;
         };
-        room.cast::<B::Channel>().write(channel);
+        storage.cast::<B::Channel>().write(channel);
     }
     0
 }
 
-unsafe extern "C" fn destroy_channel<B: Backend>(_: *mut c_void, room: *mut c_void) {
+unsafe extern "C" fn destroy_channel<B: Backend>(_: *mut c_void, storage: *mut c_void) {
     // SAFETY: `create_channel` filled it, and SPDK frees it next.
-    unsafe { room.cast::<B::Channel>().drop_in_place() }
+    unsafe { storage.cast::<B::Channel>().drop_in_place() }
 }
 
 unsafe extern "C" fn submit<B: Backend>(
@@ -219,24 +236,25 @@ unsafe extern "C" fn write_config<B: Backend>(
 }
 
 unsafe extern "C" fn destruct<B: Backend>(context: *mut c_void) -> c_int {
-    const LATER: c_int = 1;
+    /// Tells SPDK to wait for `spdk_bdev_destruct_done`.
+    const ASYNC: c_int = 1;
     // SAFETY: SPDK destructs a bdev once, and calls back when the last channel is gone.
     unsafe {
         inner::<B>(context).registered.store(false, Ordering::Release);
         sys::spdk_io_device_unregister(context, Some(unregistered::<B>));
     }
-    LATER
+    ASYNC
 }
 
 unsafe extern "C" fn unregistered<B: Backend>(context: *mut c_void) {
-    // SAFETY: this is the count that `register` gave to SPDK.
+    // SAFETY: this is the reference that `register` gave to SPDK.
     let inner = unsafe { Arc::from_raw(context.cast_const().cast::<Inner<B>>()) };
-    let asker = Thread::current();
+    let caller = Thread::current();
     Thread::app().send(move || {
         task::spawn(async move {
             inner.backend.destruct().await;
             // SAFETY: `destruct` told SPDK to wait for this call.
-            asker.send(move || unsafe { sys::spdk_bdev_destruct_done(inner.bdev.get(), 0) });
+            caller.send(move || unsafe { sys::spdk_bdev_destruct_done(inner.bdev.get(), 0) });
         });
     });
 }
