@@ -1,12 +1,15 @@
-//! The engine, driven by SPDK.
+//! The SPDK bdev module, which drives the engine.
 //!
-//! | thread | runs | file |
+//! | layer | its job | runs on |
 //! | --- | --- | --- |
-//! | each that does I/O | a port | `volume` |
-//! | one of ours on each reactor | lanes | `workers` |
-//! | the app thread | controls, assembly, RPCs | the rest |
+//! | this file, [`rpc`] | the module's callbacks, and the JSON-RPC methods | the app thread |
+//! | [`global`] | the module's one global variable | the app thread |
+//! | [`lifecycle`] | finding, starting, changing and stopping arrays | the app thread |
+//! | [`io`] | hosts' requests, and commands to members | every thread that does I/O |
+//! | [`identity`], [`log`] | the module's name, and its log | any thread |
 //!
-//! `driver` carries the member commands of all three. It and `volume` are the whole I/O path.
+//! A layer imports only from those below it, and no files import each other in a ring.
+//! `scripts/structure.py` checks both.
 #![deny(unsafe_code)]
 
 /// Returns early with a [`csraid_engine::Refusal`].
@@ -19,59 +22,39 @@ macro_rules! refuse {
     };
 }
 
-mod array;
-mod assembly;
-mod config;
-mod create;
-#[allow(unsafe_code)]
-mod driver;
-mod member;
-#[allow(unsafe_code)]
-mod memory;
-mod orders;
-mod registry;
+mod global;
+mod identity;
+mod io;
+mod lifecycle;
+mod log;
 mod rpc;
-mod run;
-mod settings;
-mod stack;
-mod status;
-#[allow(unsafe_code)]
-mod volume;
-mod workers;
 
 use std::ffi::CStr;
 
-use csraid_engine::Severity;
 use serde_json::Value;
-use spdk::log::Level;
 use spdk::module::Module;
 
-use registry::registry;
-
-pub struct Csraid;
+use global::registry;
+use identity::Csraid;
+use lifecycle::{config, examine, stop};
 
 impl Module for Csraid {
-    const NAME: &CStr = c"csraid";
+    const NAME: &CStr = identity::C_NAME;
 
     async fn examine(bdev: String) {
-        assembly::examine(&bdev).await;
+        examine::examine(registry(), &bdev).await;
     }
 
     fn config() -> Vec<Value> {
-        config::before_bdevs()
+        config::for_module(registry())
     }
 
     async fn begin_shutdown() {
-        // SPDK unregisters the arrays that have a bdev, and must find no other member claimed.
-        for array in registry().close().await {
-            if array.volume.borrow().is_none() {
-                array.stop().await;
-            }
-        }
+        stop::begin_shutdown(registry()).await;
     }
 
     async fn end_shutdown() {
-        registry().finish().await;
+        registry().end_shutdown().await;
     }
 }
 
@@ -82,14 +65,3 @@ fn register() {
 }
 
 spdk::constructor!(register);
-
-/// Logs a line about an array or a bdev.
-#[track_caller]
-fn log(severity: Severity, subject: &str, message: &str) {
-    let level = match severity {
-        Severity::Notice => Level::Notice,
-        Severity::Warning => Level::Warning,
-        Severity::Error => Level::Error,
-    };
-    spdk::log::write(level, "csraid", &format!("{subject}: {message}"));
-}

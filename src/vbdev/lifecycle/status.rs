@@ -1,27 +1,54 @@
 //! An array's status: the engine's, and what only the module knows.
 
+use std::rc::Rc;
+
 use csraid_engine::{
-    ArrayState, Assembly, Contents, MemberState, MemberStatus, Status, Survey, Uuid,
+    ArrayState, Assembly, Contents, MemberState, MemberStatus, Refusal, Status, Survey, Uuid,
 };
 
-use super::array::{Array, Device, Trouble};
-use super::{assembly, registry};
+use super::array::{Array, expects_more_members};
+use super::device::{Device, Exclusion};
+use super::engine::Engine;
+use super::registry::Registry;
+use super::state::LastError;
 
-pub fn of(array: &Array) -> Status {
-    let Some(run) = array.run() else { return waiting(array) };
-    let mut status = run.status();
+pub fn of(registry: &Registry, array: &Array) -> Status {
+    let Some(engine) = array.engine() else { return without_engine(registry, array) };
+    let mut status = engine.status();
     for device in array.devices.borrow().iter().filter(|device| device.id.is_none()) {
-        show_outsider(&mut status, device);
+        show_unused_device(&mut status, device);
     }
     status
 }
 
-/// Adds a device that the running engine does not use, unless the engine accounts for it.
-fn show_outsider(status: &mut Status, device: &Device) {
+/// The array of that name and its engine, or else a refusal that says why it is not serving.
+pub fn require_serving(
+    registry: &Registry,
+    name: &str,
+) -> Result<(Rc<Array>, Rc<Engine>), Refusal> {
+    let array = registry.resolve(name)?;
+    match array.serving_engine() {
+        Some(engine) => Ok((array, engine)),
+        None if array.is_deleted() => {
+            refuse!(Incomplete, "{name:?} is stopped. Start it with bdev_csraid_assemble first.")
+        }
+        None => refuse!(
+            Incomplete,
+            "{name:?} is not running: {}",
+            of(registry, &array).reason.as_deref().unwrap_or("it is starting. Try again shortly.")
+        ),
+    }
+}
+
+/// Adds a device that the engine does not use, unless the engine's status covers it already.
+fn show_unused_device(status: &mut Status, device: &Device) {
     let name = &device.name;
-    let (state, reason) = match (&device.objection, &device.contents) {
-        (Some((MemberState::Failed, _)), _) => return,
-        (Some((state, reason)), _) if !reason.is_empty() => (*state, reason.clone()),
+    let (state, reason) = match (&device.exclusion, &device.contents) {
+        (Some(Exclusion::Released | Exclusion::Rejected { state: MemberState::Failed, .. }), _) => {
+            return;
+        }
+        (Some(Exclusion::Rejected { state, reason }), _) => (*state, reason.clone()),
+        // A member that has returned, and that the engine has yet to accept or refuse.
         (_, Contents::Member(label)) if label.array_uuid() == status.uuid => return,
         (_, Contents::Member(label)) => (
             MemberState::Foreign,
@@ -39,6 +66,7 @@ fn show_outsider(status: &mut Status, device: &Device) {
         Contents::Member(label) => label.member_uuid(),
         _ => Uuid::nil(),
     };
+    // If the engine lists it as an absent member, amend that entry rather than add a second.
     let absent = |member: &&mut MemberStatus| {
         matches!(member.state, MemberState::Missing | MemberState::Failed)
             && (member.uuid == uuid || (uuid.is_nil() && member.name == *name))
@@ -64,26 +92,26 @@ fn show_outsider(status: &mut Status, device: &Device) {
 }
 
 /// The status of an array that has no engine.
-fn waiting(array: &Array) -> Status {
+fn without_engine(registry: &Registry, array: &Array) -> Status {
     let survey = array.survey(&Assembly::default());
     let obstacle = obstacle(array, survey.as_ref());
-    let is_short =
-        survey.as_ref().is_some_and(assembly::expects_more) && array.schedule.due.get().is_some();
+    let is_waiting =
+        survey.as_ref().is_some_and(expects_more_members) && array.retry.due.get().is_some();
     let mut status = survey.map_or_else(|| without_members(array), |survey| survey.status);
-    let trouble = array.trouble.borrow().clone();
-    let failed = array.volume.borrow().is_some() || matches!(trouble, Some(Trouble::Failed(_)));
+    let error = array.last_error();
+    let failed = array.bdev().is_some() || matches!(error, Some(LastError::EngineFailed(_)));
     status.state = if failed { ArrayState::Failed } else { ArrayState::Assembling };
-    status.reason = Some(match (trouble, obstacle) {
-        (Some(Trouble::Failed(failure)), Some(now)) => {
+    status.reason = Some(match (error, obstacle) {
+        (Some(LastError::EngineFailed(failure)), Some(now)) => {
             format!("{now} (it stopped because {failure})")
         }
         (_, Some(obstacle)) => obstacle,
-        (Some(Trouble::Refused(why)), None) => why.message,
-        (Some(Trouble::Failed(why)), None) if !is_short => why.message,
-        (_, None) if array.is_wanted() => format!(
+        (Some(LastError::StartRefused(why)), None) => why.message,
+        (Some(LastError::EngineFailed(why)), None) if !is_waiting => why.message,
+        (_, None) if registry.should_assemble(array) => format!(
             "it is waiting for its other members, and starts without them {} ms after the last \
              one appeared. bdev_csraid_assemble starts it now.",
-            registry().settings().assemble_wait_ms
+            registry.settings().assemble_wait_ms
         ),
         (_, None) => "auto_assemble is off. bdev_csraid_assemble starts it.".into(),
     });
@@ -100,6 +128,7 @@ fn obstacle(array: &Array, survey: Option<&Survey>) -> Option<String> {
     }
 }
 
+/// The last engine's final status, if there was one, with every member shown as missing.
 fn without_members(array: &Array) -> Status {
     let mut status = array.last_status.borrow().clone().unwrap_or_default();
     (status.name, status.uuid, status.redundancy) = (array.name.clone(), array.uuid, 0);

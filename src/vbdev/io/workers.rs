@@ -1,8 +1,8 @@
 //! The threads that drive lanes: one for each reactor, made on first use, shared by all arrays.
 //!
-//! A thread stays beside the app thread until a host opens a channel on its own reactor. That shows
-//! that the reactor polls: an application may block one that does no I/O, as bdevio does, and every
-//! write to a lane there would hang.
+//! A thread starts on the app thread's reactor, and moves to its own only once a host has opened a
+//! channel there, which shows that the reactor is polling. An application may block a reactor that
+//! does no I/O, as bdevio does, and every write to a lane on it would hang.
 
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
@@ -13,8 +13,8 @@ use spdk::poller::Poller;
 use spdk::task::{self, oneshot};
 use spdk::thread::{self, Thread};
 
-use super::driver::{Driver, Part, Table};
-use super::registry;
+use super::driver::{Driver, Part};
+use super::member_table::MemberTable;
 
 impl Part for Lane {
     #[inline]
@@ -25,27 +25,20 @@ impl Part for Lane {
 
 #[derive(Default)]
 pub struct Workers {
-    /// By core.
+    /// Each with the core that it is meant for.
     threads: RefCell<Vec<(u32, Thread)>>,
-    /// Arrays take the cores in turn, so that those with few lanes do not all share the first.
-    turn: Cell<usize>,
+    /// Lanes go to cores round-robin, so that arrays with few lanes do not all share the first.
+    next_core: Cell<usize>,
     /// The cores on which a host has opened a channel.
-    proven: RefCell<Vec<u32>>,
-}
-
-/// A host is opening a channel on this thread.
-pub fn note_host() {
-    if let Some(core) = thread::current_core() {
-        Thread::app().send(move || registry().workers.prove(core));
-    }
+    polling: RefCell<Vec<u32>>,
 }
 
 impl Workers {
     /// A thread for each of `lanes`.
     pub fn assign(&self, lanes: usize) -> Result<Vec<Thread>, Refusal> {
         let cores = thread::cores();
-        let first = self.turn.replace((self.turn.get() + lanes) % cores.len());
-        (first..first + lanes).map(|turn| self.on_core(cores[turn % cores.len()])).collect()
+        let first = self.next_core.replace((self.next_core.get() + lanes) % cores.len());
+        (first..first + lanes).map(|index| self.on_core(cores[index % cores.len()])).collect()
     }
 
     fn on_core(&self, core: u32) -> Result<Thread, Refusal> {
@@ -53,7 +46,7 @@ impl Workers {
         if let Some(&(_, thread)) = threads.iter().find(|(known, _)| *known == core) {
             return Ok(thread);
         }
-        let place = thread::current_core().filter(|_| !self.proven.borrow().contains(&core));
+        let place = thread::current_core().filter(|_| !self.polling.borrow().contains(&core));
         let Some(thread) = Thread::create(&format!("csraid_{core}"), place.unwrap_or(core)) else {
             refuse!(Failed, "SPDK could not make a thread on core {core}. Give it more memory.");
         };
@@ -61,9 +54,10 @@ impl Workers {
         Ok(thread)
     }
 
-    fn prove(&self, core: u32) {
-        if !self.proven.borrow().contains(&core) {
-            self.proven.borrow_mut().push(core);
+    /// Notes that the reactor of `core` is polling, and moves its thread there.
+    pub fn mark_polling(&self, core: u32) {
+        if !self.polling.borrow().contains(&core) {
+            self.polling.borrow_mut().push(core);
             let threads = self.threads.borrow();
             threads
                 .iter()
@@ -77,14 +71,19 @@ impl Workers {
     }
 }
 
-/// A lane that is being driven.
+/// The app thread's handle on a lane that a worker is polling.
 pub struct LaneHandle {
     stop: oneshot::Sender<()>,
     stopped: oneshot::Receiver<()>,
 }
 
 impl LaneHandle {
-    pub fn start(on: Thread, array: &Arc<engine::Array>, index: usize, table: &Arc<Table>) -> Self {
+    pub fn start(
+        on: Thread,
+        array: &Arc<engine::Array>,
+        index: usize,
+        table: &Arc<MemberTable>,
+    ) -> Self {
         let ((stop, stopping), (done, stopped)) = (oneshot::channel(), oneshot::channel());
         let (array, table) = (array.clone(), table.clone());
         on.send(move || {

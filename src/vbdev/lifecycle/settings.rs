@@ -12,6 +12,7 @@ const DAY_SECS: u64 = 24 * 60 * 60;
 
 #[derive(Clone)]
 pub struct Settings {
+    /// For each array that has no options of its own.
     pub engine: Options,
     /// Start arrays unasked, as their members appear.
     pub auto_assemble: bool,
@@ -44,7 +45,7 @@ pub struct Changes {
     assemble_wait_ms: Option<u64>,
 }
 
-fn check(name: &str, value: Option<u64>, range: RangeInclusive<u64>) -> Result<(), Refusal> {
+fn check_range(name: &str, value: Option<u64>, range: RangeInclusive<u64>) -> Result<(), Refusal> {
     match value {
         Some(value) if !range.contains(&value) => refuse!(
             Invalid,
@@ -57,14 +58,19 @@ fn check(name: &str, value: Option<u64>, range: RangeInclusive<u64>) -> Result<(
 }
 
 impl Changes {
+    /// The settings that result from these changes. One bad value refuses them all.
     pub fn apply(&self, to: &Settings) -> Result<Settings, Refusal> {
         let most_blocks = MAX_CACHE_MB * BLOCKS_IN_MB;
-        check("checksum_cache_mb", self.checksum_cache_mb, 1..=MAX_CACHE_MB)?;
-        check("checksum_cache_blocks", self.checksum_cache_blocks, 1..=most_blocks)?;
-        check("member_timeout_ms", self.member_timeout_ms, 0..=DAY_SECS * 1000)?;
-        check("background_share_percent", self.background_share_percent.map(u64::from), 1..=100)?;
-        check("scrub_interval_secs", self.scrub_interval_secs, 0..=3650 * DAY_SECS)?;
-        check("assemble_wait_ms", self.assemble_wait_ms, 0..=DAY_SECS * 1000)?;
+        check_range("checksum_cache_mb", self.checksum_cache_mb, 1..=MAX_CACHE_MB)?;
+        check_range("checksum_cache_blocks", self.checksum_cache_blocks, 1..=most_blocks)?;
+        check_range("member_timeout_ms", self.member_timeout_ms, 0..=DAY_SECS * 1000)?;
+        check_range(
+            "background_share_percent",
+            self.background_share_percent.map(u64::from),
+            1..=100,
+        )?;
+        check_range("scrub_interval_secs", self.scrub_interval_secs, 0..=3650 * DAY_SECS)?;
+        check_range("assemble_wait_ms", self.assemble_wait_ms, 0..=DAY_SECS * 1000)?;
         if self.checksum_cache_mb.is_some() && self.checksum_cache_blocks.is_some() {
             refuse!(
                 Invalid,
@@ -107,6 +113,7 @@ impl Changes {
         Ok(self.apply(settings)?.engine)
     }
 
+    /// The changes that set every one of these options.
     fn of(options: &Options) -> Self {
         let blocks = options.checksum_cache_blocks as u64;
         let whole = blocks.is_multiple_of(BLOCKS_IN_MB);

@@ -16,32 +16,43 @@ use serde_json::Value;
 use spdk::io::{Io, Kind, Queue, Status};
 use spdk::poller::Poller;
 use spdk::task;
-use spdk::thread::Thread;
+use spdk::thread::{self, Thread};
 use spdk::vbdev::Backend;
 
-use super::driver::{Driver, Part, Table};
-use super::{Csraid, config, log, registry, status, workers};
+use super::callbacks::Callbacks;
+use super::driver::{Driver, Part};
+use super::member_table::MemberTable;
+use crate::vbdev::identity::Csraid;
+use crate::vbdev::log::log;
 
 /// Requests that one thread has in the engine at once. More wait in its channel.
 const PORT_DEPTH: usize = 256;
 
-/// A started engine, and its members.
-pub type Engine = (Arc<engine::Array>, Arc<Table>);
+/// What a thread needs to make a port: a started engine, and its members.
+#[derive(Clone)]
+pub struct Backing {
+    pub array: Arc<engine::Array>,
+    pub members: Arc<MemberTable>,
+}
 
+/// The state of the bdev that all threads share.
 pub struct Volume {
     uuid: Uuid,
-    engine: Mutex<Option<Engine>>,
-    /// Rises when `engine` changes.
+    /// `None` from when an engine stops until the next has started.
+    backing: Mutex<Option<Backing>>,
+    /// Rises when `backing` changes, so that a channel can tell without taking the lock.
     version: AtomicU64,
+    callbacks: &'static Callbacks,
 }
 
 impl Volume {
-    pub fn new(uuid: Uuid, engine: Engine) -> Self {
-        Self { uuid, engine: Mutex::new(Some(engine)), version: AtomicU64::new(0) }
+    pub fn new(uuid: Uuid, backing: Backing, callbacks: &'static Callbacks) -> Self {
+        Self { uuid, backing: Mutex::new(Some(backing)), version: AtomicU64::new(0), callbacks }
     }
 
-    pub fn serve(&self, engine: Option<Engine>) {
-        *self.engine.lock().unwrap_or_else(PoisonError::into_inner) = engine;
+    /// Each channel switches over once its requests on the old engine have completed.
+    pub fn set_backing(&self, backing: Option<Backing>) {
+        *self.backing.lock().unwrap_or_else(PoisonError::into_inner) = backing;
         self.version.fetch_add(1, Ordering::Release);
     }
 }
@@ -58,14 +69,14 @@ impl Part for Port {
         &mut self.engine
     }
 
-    #[inline]
+    #[inline(always)]
     fn after_completion(port: &Rc<Driver<Self>>) {
         complete_finished(port);
     }
 }
 
-/// Returns whether any request had finished.
-#[inline]
+/// Completes to the host the requests that the port has finished. Returns whether there were any.
+#[inline(always)]
 fn complete_finished(driver: &Driver<Port>) -> bool {
     // A host's callback may submit a read of unwritten blocks, which finishes at once. Without a
     // bound, that would never return to the reactor.
@@ -86,9 +97,10 @@ fn complete_finished(driver: &Driver<Port>) -> bool {
     true
 }
 
-/// One thread's state.
-struct Local {
+/// The state of one thread's I/O channel, shared with its poller.
+struct ChannelState {
     volume: Arc<Volume>,
+    /// The volume's version when `port` was made.
     version: Cell<u64>,
     port: RefCell<Option<Rc<Driver<Port>>>>,
     /// Requests that wait for room in the port, or for the next engine's port.
@@ -96,26 +108,26 @@ struct Local {
 }
 
 pub struct Channel {
-    local: Rc<Local>,
+    state: Rc<ChannelState>,
     _poller: Poller,
 }
 
-impl Local {
+impl ChannelState {
     #[inline]
     fn is_current(&self) -> bool {
         self.version.get() == self.volume.version.load(Ordering::Acquire)
     }
 
-    /// Takes a port of the present engine, if there is one. Returns false if memory ran out.
+    /// Makes a port on the present engine, if there is one. Returns false if memory ran out.
     #[cold]
     fn connect(&self) -> bool {
         self.version.set(self.volume.version.load(Ordering::Acquire));
         self.port.take();
-        let engine = self.volume.engine.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        let Some((array, table)) = engine else { return true };
+        let backing = self.volume.backing.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let Some(Backing { array, members }) = backing else { return true };
         engine::Port::new(&array, PORT_DEPTH)
             .map(|engine| {
-                self.port.replace(Some(Driver::new(Port { engine, requests: 0 }, &table)))
+                self.port.replace(Some(Driver::new(Port { engine, requests: 0 }, &members)))
             })
             .inspect_err(|refusal| log(Severity::Error, array.name(), &refusal.message))
             .is_ok()
@@ -159,7 +171,7 @@ impl Local {
         let (mut worked, mut idle) = (false, true);
         if let Some(driver) = &*self.port.borrow() {
             if driver.part().requests == 0 {
-                driver.follow_table();
+                driver.update_links();
             } else {
                 worked = driver.poll() | complete_finished(driver);
                 idle = false;
@@ -183,11 +195,12 @@ impl Local {
     }
 }
 
+/// Completes a flush or a reset, which need no engine, and fails any other I/O that has none.
 fn finish_without_engine(io: Io, kind: Option<Kind>, running: bool) {
     match kind {
         // Every completed write is durable already.
         Some(Kind::Flush) if running => io.complete(Status::Success),
-        // SPDK holds new I/O back meanwhile. A write cannot be called off half-way, so a reset
+        // SPDK holds new I/O back meanwhile. A write cannot be aborted half-way, so a reset
         // waits for what is in flight; the member time-out bounds that.
         Some(Kind::Reset) => task::spawn(async {
             while io.bdev_queue_depth().await != Some(0) {
@@ -205,40 +218,43 @@ impl Backend for Volume {
     const PRODUCT: &CStr = c"csraid Volume";
 
     fn open_channel(self: &Arc<Self>) -> Option<Channel> {
-        workers::note_host();
-        let local = Rc::new(Local {
+        if let Some(core) = thread::current_core() {
+            let channel_opened = self.callbacks.channel_opened;
+            Thread::app().send(move || channel_opened(core));
+        }
+        let state = Rc::new(ChannelState {
             volume: self.clone(),
             version: Cell::new(0),
             port: RefCell::new(None),
             waiting: Queue::default(),
         });
-        local.connect().then(|| {
-            let polled = local.clone();
+        state.connect().then(|| {
+            let polled = state.clone();
             let _poller = Poller::new(c"csraid_port", Duration::ZERO, move || polled.poll());
-            Channel { local, _poller }
+            Channel { state, _poller }
         })
     }
 
     #[inline]
     fn submit(channel: &Channel, io: Io) {
-        let local = &*channel.local;
-        if let Err(io) = if local.waiting.is_empty() { local.start(io) } else { Err(io) } {
-            local.waiting.push_back(io);
+        let state = &*channel.state;
+        if let Err(io) = if state.waiting.is_empty() { state.start(io) } else { Err(io) } {
+            state.waiting.push_back(io);
         }
     }
 
     fn info(&self) -> Value {
-        let array = (Thread::current() == Thread::app()).then(|| registry().by_uuid(self.uuid));
-        serde_json::to_value(array.flatten().map(|array| status::of(&array))).unwrap_or_default()
+        // Any thread may ask, but only the app thread can see the array's status.
+        let on_app_thread = Thread::current() == Thread::app();
+        let status = on_app_thread.then(|| (self.callbacks.status)(self.uuid)).flatten();
+        serde_json::to_value(status).unwrap_or_default()
     }
 
     fn config(&self) -> Vec<Value> {
-        registry().by_uuid(self.uuid).iter().map(|array| config::for_bdev(array)).collect()
+        (self.callbacks.config)(self.uuid).into_iter().collect()
     }
 
     async fn destruct(&self) {
-        if let Some(array) = registry().by_uuid(self.uuid) {
-            array.stop().await;
-        }
+        (self.callbacks.destruct)(self.uuid).await;
     }
 }

@@ -11,15 +11,18 @@ use spdk::module::Handle;
 use spdk::task::{self, sleep, until, within};
 use spdk::thread::Thread;
 
-use super::{Csraid, log, orders};
+use super::callbacks::OnBdevEvent;
+use crate::vbdev::identity::{Csraid, MODULE};
+use crate::vbdev::log::log;
 
-/// The name of our module, as SPDK reports it for our bdevs and claims.
-pub const MODULE: &str = "csraid";
 /// A device that takes longer to return its superblocks counts as unreadable.
-const PROBE_TIME: Duration = Duration::from_secs(10);
-/// How long to wait for other threads to let go of a member.
-const RELEASE_TIME: Duration = Duration::from_secs(5);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long to wait for other threads to close their channels to a member.
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(5);
+/// The pause after each failed attempt at a claim, in milliseconds.
+const CLAIM_BACKOFF_MS: [u64; 7] = [4, 16, 64, 256, 1000, 2000, 0];
 
+/// The descriptor closes, and any claim ends, when the last thread drops its reference.
 pub struct Member {
     pub name: String,
     pub descriptor: Arc<Descriptor>,
@@ -39,6 +42,11 @@ pub fn find(name: &str) -> Result<Info, Refusal> {
              that exist."
         ),
     }
+}
+
+/// A bdev's own name, given that or an alias. The name of an absent bdev is returned as it is.
+pub fn canonical_name(given: &str) -> String {
+    bdev::find(given).map_or_else(|| given.into(), |info| info.name)
 }
 
 /// Refuses a bdev that cannot be read and written in plain 4 KiB blocks.
@@ -84,21 +92,21 @@ pub fn check_unclaimed(info: &Info) -> Result<(), Refusal> {
     }
 }
 
-/// Waits, for a while, until our claim on a bdev is gone.
-pub async fn released(name: &str) {
-    within(RELEASE_TIME, until(|| !is_ours(name))).await;
+/// Waits until our claim on a bdev has ended, for [`RELEASE_TIMEOUT`] at most.
+pub async fn wait_for_release(name: &str) {
+    within(RELEASE_TIMEOUT, until(|| !is_claimed_by_us(name))).await;
 }
 
-fn is_ours(name: &str) -> bool {
+fn is_claimed_by_us(name: &str) -> bool {
     bdev::find(name).is_some_and(|info| info.owner.as_deref() == Some(MODULE))
 }
 
 impl Member {
     /// Opens a bdev for reading.
-    pub fn open(info: &Info) -> Result<Arc<Self>, Refusal> {
+    pub fn open(info: &Info, on_event: OnBdevEvent) -> Result<Arc<Self>, Refusal> {
         check_format(info)?;
         let name = info.name.clone();
-        let descriptor = match Descriptor::open(&name, orders::on_bdev_event) {
+        let descriptor = match Descriptor::open(&name, on_event) {
             Ok(descriptor) => Arc::new(descriptor),
             Err(error) => refuse!(Incomplete, "cannot open {name:?}: {error}. Attach it again."),
         };
@@ -113,14 +121,14 @@ impl Member {
     }
 
     /// Opens a bdev as its only writer.
-    pub async fn claim(name: &str) -> Result<Arc<Self>, Refusal> {
-        // Other modules open a new bdev for writing while they examine it, and our own last claim
-        // lasts until every thread has let go. Both pass.
-        for pause in [4, 16, 64, 256, 1000, 2000, 0] {
+    pub async fn claim(name: &str, on_event: OnBdevEvent) -> Result<Arc<Self>, Refusal> {
+        // Other modules open a new bdev for writing while they examine it, and an earlier claim of
+        // ours lasts until every thread has closed its channel. Both end soon, so retry.
+        for pause in CLAIM_BACKOFF_MS {
             let info = find(name)?;
             check_unclaimed(&info)?;
             if info.owner.is_none() {
-                let member = Self::open(&info)?;
+                let member = Self::open(&info, on_event)?;
                 if member.descriptor.claim(Handle::of::<Csraid>()).is_ok() {
                     return Ok(member);
                 }
@@ -135,7 +143,7 @@ impl Member {
     }
 
     /// It was hot-removed or released: nothing more is sent to it.
-    pub fn retire(&self) {
+    pub fn mark_gone(&self) {
         self.gone.store(true, Relaxed);
     }
 
@@ -152,8 +160,10 @@ impl Member {
         Channel::open(&self.descriptor)
     }
 
-    /// Resets the device, which makes its driver end the commands that hang. `from` should not
-    /// be a thread whose hosts wait on those commands: they may hold all of its I/Os.
+    /// Resets the device, which makes its driver complete the commands that hang.
+    ///
+    /// The reset is submitted on the thread `from`, and needs a `bdev_io` there. So that should not
+    /// be a thread with hosts on it, whose stuck requests may hold them all.
     pub fn reset(self: &Arc<Self>, from: Thread) {
         if self.resetting.swap(true, Relaxed) {
             return;
@@ -176,7 +186,8 @@ impl Member {
         });
     }
 
-    /// Starts reading the device's size and contents, so that several can be awaited in turn.
+    /// Reads the device's size in bytes, and what it holds. The reads start whether or not the
+    /// future is polled, so several devices can be probed in parallel and awaited one by one.
     pub fn probe(self: &Arc<Self>) -> impl Future<Output = (u64, Contents)> + use<> {
         let bytes = bdev::find(&self.name).map_or(0, |info| info.bytes);
         let (sender, receiver) = task::oneshot::channel();
@@ -193,8 +204,8 @@ impl Member {
                     }
                 }
             };
-            if within(PROBE_TIME, gather).await.is_none() && is_ours(&member.name) {
-                // Or the reads would keep our claim alive for ever.
+            if within(PROBE_TIMEOUT, gather).await.is_none() && is_claimed_by_us(&member.name) {
+                // The hung reads hold the descriptor, and so the claim, until they complete.
                 member.reset(Thread::current());
             }
             drop(member);

@@ -1,16 +1,17 @@
 //! What lies below a bdev, and whether a write to it can be made durable.
 //!
 //! SPDK has no call for this. Each stacking module names its bases in `driver_specific`, so that
-//! is read; one that names none there is taken at its word.
+//! is read. A bdev that names none there counts as the bottom of its stack.
 
 use csraid_engine::{Options, Refusal};
 use serde_json::Value;
 use spdk::bdev::{self, Info};
 
-use super::member::MODULE;
+use crate::vbdev::identity::MODULE;
 
-/// No real stack is this deep. It stops a walk that a module's wrong answer would make endless.
+/// No real stack is this deep. The limit ends the walk if a module reports a cycle.
 const MAX_DEPTH: usize = 16;
+/// The keys under which SPDK's stacking modules name a base.
 const BASE_KEYS: [&str; 5] =
     ["base_bdev", "base_bdev_name", "cache", "cache_device", "core_device"];
 
@@ -60,9 +61,12 @@ pub fn check_member(member: &Info, options: &Options) -> Result<(), Refusal> {
     }
 }
 
+/// Why a flush of this bdev might not reach the medium, and the remedy.
+///
 /// `blocker` is the highest bdev above this one that takes no flush.
 fn flush_problem(info: &Info, blocker: Option<&str>, depth: usize) -> Option<String> {
-    // Of all modules, only these two mean it when they report no write cache.
+    // Only these two can be believed when they report no write cache. Others, such as uring, lvol
+    // and raid, report none whatever lies below them.
     if !info.write_cache && [MODULE, "nvme"].contains(&info.module.as_str()) {
         return None;
     }

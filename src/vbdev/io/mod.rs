@@ -1,0 +1,25 @@
+//! The I/O path: from a host's request, through the engine, to commands on the members.
+//!
+//! The engine has three kinds of part, and a [`driver`] carries the member commands of each.
+//!
+//! | part | thread | polled from |
+//! | --- | --- | --- |
+//! | a port | each that does I/O on the array's bdev | [`volume`] |
+//! | a lane | one of ours on each reactor | [`workers`] |
+//! | the control | the app thread | `lifecycle/events.rs` |
+//!
+//! `volume`, `driver` and [`link`] run for every request, and take no lock and allocate nothing
+//! there. Nothing in this folder knows of the life cycle: it reports upwards through [`callbacks`].
+
+pub mod callbacks;
+#[allow(unsafe_code)]
+pub mod driver;
+mod link;
+pub mod member;
+pub mod member_table;
+#[allow(unsafe_code)]
+pub mod memory;
+pub mod stack;
+#[allow(unsafe_code)]
+pub mod volume;
+pub mod workers;

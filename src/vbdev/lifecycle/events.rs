@@ -1,0 +1,154 @@
+//! Launching an array's engine, and acting on its events until it has been torn down.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use csraid_engine::{BLOCK_SIZE, Control, DeviceId, Event, Options, Refusal, Severity};
+use spdk::vbdev::Properties;
+
+use super::array::{Array, Bdev};
+use super::device::Exclusion;
+use super::engine::Engine;
+use super::registry::{ConfigLock, Registry};
+use super::state::Transition;
+use crate::vbdev::io::volume::Volume;
+use crate::vbdev::log::log;
+
+/// Decides whether an array starts again. It is called once its failed engine is gone.
+pub type OnFailure = fn(&'static Registry, &Rc<Array>, &Refusal);
+
+/// Runs `control` as the array's engine. Each id in `used` is an index into the array's devices.
+pub fn launch(
+    registry: &'static Registry,
+    array: &Rc<Array>,
+    control: Control,
+    used: &[DeviceId],
+    options: &Options,
+    on_failure: OnFailure,
+    _: &ConfigLock<'_>,
+) -> Result<Rc<Engine>, Refusal> {
+    let threads = registry.workers.assign(control.array().lanes())?;
+    let assign_id = |&id: &DeviceId| {
+        let device = &mut array.devices.borrow_mut()[usize::from(id.0)];
+        device.id = Some(id);
+        (id, device.claim.clone())
+    };
+    let engine = Engine::new(control, used.iter().map(assign_id).collect(), &threads);
+    let handler = Handler { registry, array: array.clone(), on_failure };
+    engine.start_polling(move |engine, event| handler.handle(engine, event));
+    array.transition(Transition::Launch(engine.clone()));
+    array.options.replace(Some(options.clone()));
+    Ok(engine)
+}
+
+/// Acts on the events of one engine.
+#[derive(Clone)]
+struct Handler {
+    registry: &'static Registry,
+    array: Rc<Array>,
+    on_failure: OnFailure,
+}
+
+impl Handler {
+    fn handle(&self, engine: &Rc<Engine>, event: Event) {
+        let array = &self.array;
+        match event {
+            Event::Started if array.is_starting() => match self.serve(engine) {
+                Ok(()) => {
+                    array.retry.failures.set(0);
+                    array.awaited.take();
+                }
+                Err(refusal) => {
+                    engine.set_failure(refusal);
+                    self.stop_engine();
+                }
+            },
+            // The array was deleted while its engine was starting.
+            Event::Started => self.stop_engine(),
+            Event::Failed(refusal) => {
+                log(Severity::Error, &array.name, &refusal.message);
+                engine.set_failure(refusal);
+                array.transition(Transition::EngineStopping);
+            }
+            Event::Stopped => {
+                array.transition(Transition::EngineStopping);
+                engine.stop_polling();
+                self.registry.spawn(self.clone().tear_down(engine.clone()));
+            }
+            Event::Answer { ticket, result } => engine.answer(ticket, result),
+            Event::Released(id) => {
+                if let Some(name) = array.detach_device(engine, id) {
+                    let exclusion = Some(Exclusion::Released);
+                    array.update_device(&name, |device| device.exclusion = exclusion);
+                }
+            }
+            Event::Reset(id) => engine.reset_member(id),
+            Event::Grown { blocks } => self.resize_bdev(blocks),
+            Event::Log { severity, message } => log(severity, &array.name, &message),
+        }
+    }
+
+    /// Puts a started engine behind the array's bdev, which is registered if there is none yet.
+    fn serve(&self, engine: &Engine) -> Result<(), Refusal> {
+        let array = &self.array;
+        match array.bdev() {
+            Some(bdev) => {
+                bdev.backend().set_backing(Some(engine.backing()));
+                self.resize_bdev(engine.shared.blocks());
+                array.has_late_members.set(true);
+                array.transition(Transition::Resume);
+            }
+            None => array.transition(Transition::Register(self.register_bdev(engine)?)),
+        }
+        Ok(())
+    }
+
+    fn register_bdev(&self, engine: &Engine) -> Result<Bdev, Refusal> {
+        let array = &self.array;
+        let properties = Properties {
+            name: &array.name,
+            uuid: array.uuid.into_bytes(),
+            block_size: BLOCK_SIZE as u32,
+            blocks: engine.shared.blocks(),
+            optimal_write_size: engine.shared.stripe_blocks() as u32,
+        };
+        let volume = Volume::new(array.uuid, engine.backing(), self.registry.callbacks);
+        match Bdev::register(&properties, Arc::new(volume)) {
+            Ok(bdev) => Ok(bdev),
+            Err(error) => refuse!(
+                InUse,
+                "cannot register the bdev {:?}: {error}. Delete the bdev that has its name or its \
+                 UUID, then call bdev_csraid_assemble.",
+                array.name
+            ),
+        }
+    }
+
+    fn resize_bdev(&self, blocks: u64) {
+        if let Some(Err(error)) = self.array.bdev().map(|bdev| bdev.resize(blocks)) {
+            let message = format!("cannot resize its bdev to {blocks} blocks: {error}");
+            log(Severity::Error, &self.array.name, &message);
+        }
+    }
+
+    fn stop_engine(&self) {
+        if let Some(engine) = self.array.live_engine() {
+            self.array.transition(Transition::EngineStopping);
+            engine.request_stop();
+        }
+    }
+
+    async fn tear_down(self, engine: Rc<Engine>) {
+        let array = &self.array;
+        if let Some(bdev) = array.bdev() {
+            bdev.backend().set_backing(None);
+        }
+        let status = engine.tear_down().await;
+        array.last_status.replace(Some(status));
+        array.devices.borrow_mut().iter_mut().for_each(|device| device.id = None);
+        array.transition(Transition::EngineGone(engine.failure()));
+        if let Some(failure) = engine.failure() {
+            (self.on_failure)(self.registry, array, &failure);
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! Making a new array, which overwrites its members. Every check comes before the first write.
+
+use csraid_engine::{Contents, Control, Options, Refusal, Spec};
+
+use super::device::{Device, candidates};
+use super::registry::{ConfigLock, Registry};
+use super::{assembly, engine, events, scan, stop};
+use crate::vbdev::io::{member, stack};
+
+/// Formats the bdevs `names`, and waits until the array serves. `force` takes ones that hold data.
+pub async fn format(
+    registry: &'static Registry,
+    spec: &Spec,
+    names: &[String],
+    force: bool,
+    options: &Options,
+    lock: ConfigLock<'_>,
+) -> Result<(), Refusal> {
+    check_request(registry, spec, names, options)?;
+    let mut devices = Vec::new();
+    for name in names {
+        devices.push(scan::claim_new_member(registry, name, &lock).await?);
+    }
+    let name = &spec.name;
+    for device in &devices {
+        scan::check_still_present(registry, device)?;
+        // The reading that led here was made without a claim, and may have met a transient error.
+        if device.array().is_some_and(|(_, own)| own == name) {
+            refuse!(InUse, "{:?} holds {name:?} after all. Call again to start it.", device.name);
+        }
+    }
+    if force {
+        check_forceable(&devices)?;
+    }
+    let members = candidates(&devices);
+    let control = Control::create(spec, &members, force, options, &engine::environment()?)?;
+    let array = registry.get_or_insert(control.array().uuid(), name);
+    for device in devices {
+        registry.assign_device(&array, device);
+    }
+    let used: Vec<_> = members.iter().map(|member| member.id).collect();
+    let on_failure = assembly::retry_after_failure;
+    let launched = events::launch(registry, &array, control, &used, options, on_failure, &lock);
+    drop(lock);
+    let result = async { array.wait_for_start(&launched?).await }.await;
+    match result {
+        Ok(()) => scan::reread_superblocks(&array).await,
+        Err(_) => stop::stop(registry, &array).await,
+    }
+    result
+}
+
+/// The checks that need no claim and no I/O.
+fn check_request(
+    registry: &Registry,
+    spec: &Spec,
+    names: &[String],
+    options: &Options,
+) -> Result<(), Refusal> {
+    let name = &spec.name;
+    spec.check(names.len())?;
+    if options.read_only {
+        refuse!(Invalid, "{name:?} would be new, but read_only is set. Turn that option off.");
+    }
+    let arrays = registry.arrays();
+    if let Some(other) = arrays.iter().find(|array| array.name == *name && array.is_listed()) {
+        refuse!(
+            InUse,
+            "there is already an array {name:?} ({}), on other bdevs. Use another name, or stop \
+             that one with bdev_csraid_delete.",
+            other.uuid
+        );
+    }
+    registry.check_name_is_free(name)?;
+    names.iter().try_for_each(|name| stack::check_member(&member::find(name)?, options))
+}
+
+/// `force` may be left in a configuration too, so it must not destroy what may be this very array,
+/// unrecognised because a later version wrote it or because reads are failing.
+fn check_forceable(devices: &[Device]) -> Result<(), Refusal> {
+    for Device { name, contents, .. } in devices {
+        if let Contents::Unsupported(why) = contents {
+            refuse!(
+                Damaged,
+                "{name:?} may hold this array, so force does not format it: {why}. To destroy \
+                 it, use csraid wipe."
+            );
+        }
+    }
+    let unreadable =
+        devices.iter().filter(|device| matches!(device.contents, Contents::Unreadable));
+    let names: Vec<_> = unreadable.map(|device| &device.name).collect();
+    if 2 * names.len() >= devices.len() {
+        refuse!(
+            Failed,
+            "{names:?} cannot be read and may hold this array, so force does not format them. \
+             Check them, or clear them with csraid wipe."
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,43 @@
+//! Finding, starting, changing and stopping arrays. Start at [`state`].
+//!
+//! | what is kept | |
+//! | --- | --- |
+//! | [`registry`] | every array, the [`settings`], and the configuration lock |
+//! | [`mod@array`] | one array: its [`state`], and each [`device`] that belongs to it |
+//! | [`engine`] | an array's running engine, with its [`device_ids`] |
+//!
+//! | what is done | |
+//! | --- | --- |
+//! | [`examine`], [`hotplug`] | a bdev appears; a bdev is removed or resized |
+//! | [`assembly`] | an array starts by itself, now or on a timer |
+//! | [`create`], [`mod@format`], [`start`] | an operator makes or starts one |
+//! | [`events`] | its engine is launched, polled and torn down |
+//! | [`members`], [`rejoin`] | an operator changes its members; a member returns |
+//! | [`stop`] | it is deleted, or the application exits |
+//! | [`scan`] | base bdevs are claimed, and their superblocks read |
+//! | [`status`], [`config`] | it is reported on; `save_config` is answered |
+//!
+//! All of this runs on the app thread, as tasks that interleave at each `await`. So no `RefCell`
+//! stays borrowed across one, and what was checked before one may be untrue after it, unless the
+//! configuration lock keeps it true.
+
+mod array;
+pub mod assembly;
+pub mod config;
+pub mod create;
+mod device;
+mod device_ids;
+mod engine;
+mod events;
+pub mod examine;
+mod format;
+pub mod hotplug;
+pub mod members;
+pub mod registry;
+mod rejoin;
+mod scan;
+pub mod settings;
+pub mod start;
+mod state;
+pub mod status;
+pub mod stop;

@@ -1,0 +1,65 @@
+//! The JSON-RPC methods. docs/rpc.md is their reference.
+//!
+//! To add one, write a struct for its parameters and an `async fn` that takes the registry and that
+//! struct, in the file for its subject, and give it a line in `methods!` below. A handler only
+//! translates: what changes an array belongs in `lifecycle`.
+
+mod arrays;
+mod members;
+mod options;
+
+use std::ffi::CStr;
+
+use csraid_engine::{Refusal, RefusalKind};
+use serde::Serialize;
+use spdk::rpc::{self, Error, Method};
+
+use super::global::registry;
+use super::lifecycle::create::{self, Create};
+use super::lifecycle::settings::Changes;
+
+fn to_error(refusal: Refusal) -> Error {
+    let code = match refusal.kind {
+        RefusalKind::Invalid => rpc::INVALID_PARAMS,
+        RefusalKind::InUse => -libc::EBUSY,
+        RefusalKind::Incomplete => -libc::ENODEV,
+        RefusalKind::Damaged => -libc::EUCLEAN,
+        RefusalKind::Failed => -libc::EIO,
+    };
+    Error { code, message: refusal.message }
+}
+
+/// Declares each method: its name, its parameters' type, and its handler. `early true` lets it be
+/// called before SPDK's framework has started.
+macro_rules! methods {
+    ($($name:literal $params:ty => $handler:path $(, early $early:literal)?;)*) => {
+        $(impl Method for $params {
+            const NAME: &CStr = $name;
+            $(const EARLY: bool = $early;)?
+
+            async fn run(self) -> Result<impl Serialize, Error> {
+                $handler(registry(), self).await.map_err(to_error)
+            }
+        })*
+
+        pub fn register() {
+            $(rpc::register::<$params>();)*
+        }
+    };
+}
+
+methods! {
+    c"bdev_csraid_create" Create => create::create;
+    c"bdev_csraid_assemble" arrays::Assemble => arrays::assemble;
+    c"bdev_csraid_delete" arrays::Delete => arrays::delete;
+    c"bdev_csraid_get_bdevs" arrays::GetBdevs => arrays::get_bdevs;
+    c"bdev_csraid_add_base_bdev" members::Add => members::add;
+    c"bdev_csraid_remove_base_bdev" members::Remove => members::remove;
+    c"bdev_csraid_replace_base_bdev" members::Replace => members::replace;
+    c"bdev_csraid_scrub" arrays::Scrub => arrays::scrub;
+    c"bdev_csraid_grow" arrays::Grow => arrays::grow;
+    c"bdev_csraid_locate" arrays::Locate => arrays::locate;
+    c"bdev_csraid_probe" members::Probe => members::probe;
+    c"bdev_csraid_set_options" Changes => options::set, early true;
+    c"bdev_csraid_get_options" options::Get => options::get, early true;
+}
