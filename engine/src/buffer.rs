@@ -5,10 +5,8 @@
 //! `unsafe` here rests: a [`Buf`] is used only while its [`Pool`] or host request lives, and never
 //! while a read into it is outstanding.
 
-use std::alloc::{self, Layout};
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
 
 use arrayvec::ArrayVec;
 
@@ -143,55 +141,6 @@ impl Drop for Pool {
         // SAFETY: this is what `new` allocated, and a driver drops nothing with commands in flight.
         unsafe { self.memory.release(self.base, self.blocks * BLOCK_SIZE) }
     }
-}
-
-/// Zeroed words, in memory that costs nothing until it is touched. Many of them lie on huge
-/// pages where the kernel gives those, since reads look them up at random.
-pub struct Words {
-    all: Box<[AtomicU32]>,
-    /// Words left unused, so that the rest start on a huge page.
-    skip: usize,
-}
-
-impl Words {
-    const HUGE_PAGE: usize = 2 << 20;
-
-    pub fn new(count: usize) -> Option<Self> {
-        let page_words = Self::HUGE_PAGE / size_of::<AtomicU32>();
-        let slack = if count < page_words { 0 } else { page_words };
-        let total = count.checked_add(slack)?;
-        let layout = Layout::array::<AtomicU32>(total).ok().filter(|layout| layout.size() > 0)?;
-        // SAFETY: the size is not zero, all-zero bytes are valid atomics, and the box frees the
-        // memory with this same layout.
-        let all: Box<[AtomicU32]> = unsafe {
-            let words = NonNull::new(alloc::alloc_zeroed(layout))?.cast::<AtomicU32>();
-            Box::from_raw(ptr::slice_from_raw_parts_mut(words.as_ptr(), total))
-        };
-        let skip = all.as_ptr().align_offset(Self::HUGE_PAGE).min(slack);
-        #[cfg(target_os = "linux")]
-        if slack > 0 {
-            let (start, bytes) = (all[skip].as_ptr().cast(), count * size_of::<AtomicU32>());
-            // SAFETY: the range is ours, and this advice changes no contents. It may be refused.
-            unsafe { libc::madvise(start, bytes - bytes % Self::HUGE_PAGE, libc::MADV_HUGEPAGE) };
-        }
-        Some(Self { all, skip })
-    }
-
-    pub fn run(&self, first: usize, count: usize) -> &[AtomicU32] {
-        &self.all[self.skip + first..][..count]
-    }
-}
-
-/// Asks the CPU to fetch `word`, without waiting for it.
-pub fn prefetch(word: &AtomicU32) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch reads nothing that the program can see, and every x86-64 CPU has it.
-    unsafe {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(word.as_ptr().cast());
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = word;
 }
 
 /// A host request's memory, from some block of it on.

@@ -19,15 +19,20 @@ mod testing;
 mod api;
 mod array;
 mod buffer;
-mod checksums;
+mod cache;
 mod control;
+#[cfg(test)]
+mod fixtures;
 mod format;
 mod lane;
 mod membership;
+#[cfg(all(test, feature = "model"))]
+mod model;
 pub mod parity;
 mod port;
 mod runtime;
 pub mod simd;
+mod sync;
 mod units;
 
 pub use api::*;

@@ -1,6 +1,20 @@
-//! Hooks for the simulator: bugs to plant, and counts of the rare cases reached.
+//! Hooks for the simulator: bugs to plant, and counts of the rare cases and the limits reached.
 //!
-//! Without the `testing` feature, `planted!` is the constant `false` and `reached!` is nothing.
+//! Without the `testing` feature, `planted!` is the constant `false`, `reached!` and `crossed!` are
+//! nothing, and `invariant!` is `assert!`.
+
+/// Asserts, in release builds too, something that only a bug in the engine can make false: never a
+/// device's behaviour, nor anything read from one. It is off while a bug is planted, because the
+/// simulator's checker must catch those unaided.
+macro_rules! invariant {
+    ($holds:expr, $($message:tt)+) => {{
+        #[cfg(feature = "testing")]
+        let excused = $crate::testing::is_any_planted();
+        #[cfg(not(feature = "testing"))]
+        let excused = false;
+        assert!($holds || excused, $($message)+);
+    }};
+}
 
 macro_rules! planted {
     ($bug:ident) => {{
@@ -19,6 +33,16 @@ macro_rules! reached {
         // Or branches that differ only in their case would look alike to the linter.
         #[cfg(not(feature = "testing"))]
         let _ = stringify!($case);
+    }};
+}
+
+/// Marks the branch that a limit or threshold leads to.
+macro_rules! crossed {
+    ($threshold:ident) => {{
+        #[cfg(feature = "testing")]
+        $crate::testing::note_crossed($crate::testing::Threshold::$threshold);
+        #[cfg(not(feature = "testing"))]
+        let _ = stringify!($threshold);
     }};
 }
 
@@ -115,7 +139,58 @@ mod hooks {
         }
     }
 
+    listed! {
+        /// A size, count or time at which the engine does something else. The simulator's
+        /// `thresholds` scenarios cross each one, at its production value.
+        Threshold {
+            // Commands.
+            MergedBlocks,
+            MergedVectors,
+            CommandsInFlight,
+            MetadataAttempts,
+            // Ports.
+            PortPieces,
+            PieceBlocks,
+            PieceVectors,
+            BlockVectors,
+            DegradedScratch,
+            BytesPerPoll,
+            MailboxJobs,
+            // Writes.
+            LaneJobs,
+            TransactionRows,
+            TransactionBuffers,
+            SkippedPages,
+            RingFull,
+            RecordRotation,
+            // Checkpoints and the cache.
+            RingHalfFull,
+            DirtyPages,
+            TooManyDirtyPages,
+            AllFramesPinned,
+            IdleCheckpoint,
+            BackgroundCheckpoint,
+            CheckpointBuffers,
+            // Recovery.
+            RecoveryFrames,
+            ListedPages,
+            // Background work and status.
+            HostsBusy,
+            BackgroundRate,
+            // Membership.
+            RowsPerLane,
+            MemberRecords,
+            ViewHistory,
+            ForkHistory,
+            ErrorCountsPeriod,
+            ErrorHour,
+        }
+    }
+
     thread_local! {
+        static CROSSED: Cell<u64> = const { Cell::new(0) };
+        static AUDITS_WAKEUPS: Cell<bool> = const { Cell::new(true) };
+        static CONDITIONS_MET: Cell<u64> = const { Cell::new(0) };
         static PLANTED: Cell<Option<Bug>> = const { Cell::new(None) };
         static COUNTS: RefCell<[u64; Case::ALL.len()]> = const { RefCell::new([0; Case::ALL.len()]) };
     }
@@ -128,6 +203,38 @@ mod hooks {
     /// How often this OS thread reached each case, in the order of [`Case::ALL`]. Resets them.
     pub fn take_case_counts() -> Vec<u64> {
         COUNTS.replace([0; Case::ALL.len()]).to_vec()
+    }
+
+    /// The thresholds that this OS thread has crossed since the last call.
+    pub fn take_crossed() -> Vec<Threshold> {
+        let crossed = CROSSED.take();
+        Threshold::ALL.iter().copied().filter(|&it| crossed >> it as u32 & 1 == 1).collect()
+    }
+
+    /// Whether idle executors on this OS thread look for tasks that should have been woken. It is
+    /// on by default, and gives false alarms if other threads drive parts of the same array.
+    pub fn audit_wakeups(on: bool) {
+        AUDITS_WAKEUPS.set(on);
+    }
+
+    pub(crate) fn audits_wakeups() -> bool {
+        AUDITS_WAKEUPS.get()
+    }
+
+    pub(crate) fn count_condition_met() {
+        CONDITIONS_MET.set(CONDITIONS_MET.get() + 1);
+    }
+
+    pub(crate) fn conditions_met() -> u64 {
+        CONDITIONS_MET.get()
+    }
+
+    pub(crate) fn note_crossed(threshold: Threshold) {
+        CROSSED.set(CROSSED.get() | 1 << threshold as u32);
+    }
+
+    pub(crate) fn is_any_planted() -> bool {
+        PLANTED.get().is_some()
     }
 
     pub(crate) fn is_planted(bug: Bug) -> bool {

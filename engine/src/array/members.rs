@@ -1,244 +1,367 @@
 //! Who the members are now, and the one place where that changes.
 //!
-//! A change takes effect at once, and raises `changes` first. The control then makes it durable
-//! and raises `recorded`. A write waits for the two to meet before its next step, so nothing
-//! completes that a member missed until the member's failure is on disk.
+//! The table is under a lock. What the I/O paths need of it is copied to atomics at each change.
+//!
+//! Invariants:
+//! - A slot has at most one member in sync and one rebuilding. A device is at most one member.
+//! - No change takes the members in sync below what the data needs. The array fails instead, with
+//!   nothing recorded, so that it assembles whole when its members return.
+//! - Changes are numbered. A change raises `changes` *before* the routes show it, and the control
+//!   raises `recorded` once the superblocks hold it. So a write that left a member out finds
+//!   `changes` above `recorded`, and waits. Nothing completes that a member missed until the
+//!   superblocks say that the member is out.
+//! - A member that is to be rebuilt takes no write until its change is recorded. Beside its old
+//!   superblock, a new root would claim that it had missed nothing.
 
-use std::sync::MutexGuard;
-use std::sync::atomic::Ordering::Release;
+use std::ops::Deref;
+use std::sync::Arc;
 
-use super::{Array, lock};
-use crate::format::superblock::{MemberRecord, Standing};
+use arrayvec::ArrayVec;
+
+use super::announce::Announcer;
+use super::events::Events;
+use super::lifecycle::{ArrayFailed, Lifecycle, Phase};
+use super::member_table::{Member, MemberTable};
+use crate::format::superblock::DiskState;
+use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64};
+use crate::sync::{Mutex, lock};
 use crate::units::{Devices, MemberBlock, Slot, Slots};
 use crate::{DeviceId, Event, MAX_MEMBERS, Refusal, RefusalKind, Severity};
 
-/// A recorded member, and the device that it is on if it is in use.
-#[derive(Clone, Debug)]
-pub struct Member {
-    pub record: MemberRecord,
-    pub device: Option<DeviceId>,
-    pub blocks: u64,
-    /// The side that its next superblock goes to.
-    pub side: bool,
-    /// The value of `changes` that gave it its standing.
-    pub changed: u64,
-    /// For each lane, the checkpoint that it had when it left. Empty for a full build.
-    pub since: Vec<u64>,
-    /// Bad blocks that host I/O has met on it this hour.
-    pub recent_bad: u64,
+/// The devices that fill a slot.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Route {
+    /// Read and written.
+    pub in_sync: Option<DeviceId>,
+    /// Written only.
+    pub rebuilding: Option<DeviceId>,
 }
 
-impl Member {
-    pub fn new(record: MemberRecord) -> Self {
-        let since = Vec::new();
-        Self { record, device: None, blocks: 0, side: false, changed: 0, since, recent_bad: 0 }
+impl Route {
+    /// Those that take the slot's writes.
+    pub fn devices(self) -> impl Iterator<Item = DeviceId> {
+        [self.in_sync, self.rebuilding].into_iter().flatten()
     }
 
-    pub fn is(&self, standing: Standing) -> bool {
-        self.record.standing == standing
-    }
-}
-
-#[derive(Clone, Debug)]
-pub struct Roster {
-    pub members: Vec<Member>,
-    /// The slots that should be filled.
-    pub slots: Slots,
-    /// Devices that are being prepared, and are not members yet.
-    pub guests: Devices,
-    /// A counter has moved since the superblocks were written.
-    pub counts_moved: bool,
-}
-
-impl Roster {
-    pub fn on(&mut self, device: DeviceId) -> Option<&mut Member> {
-        self.members.iter_mut().find(|member| member.device == Some(device))
+    /// In one word, so that a reader sees a promotion whole or not at all.
+    fn pack(self) -> u16 {
+        u16::from_le_bytes([self.in_sync, self.rebuilding].map(|id| id.map_or(0, |id| id.0 + 1)))
     }
 
-    pub fn having(&self, standing: Standing) -> impl Iterator<Item = &Member> {
-        self.members.iter().filter(move |member| member.is(standing))
-    }
-
-    pub fn slots_having(&self, standing: Standing) -> Slots {
-        self.having(standing).filter_map(|it| it.record.slot).fold(0, |set, slot| set | slot.bit())
-    }
-
-    /// Takes a member out. An empty slot remembers one member: the last that was up to date in
-    /// it, which has least to catch up on, or else the last that was being built.
-    pub fn retire(&mut self, index: usize, why: Standing) {
-        let mut member = self.members.remove(index);
-        let (slot, was_in_sync) = (member.record.slot, member.is(Standing::InSync));
-        (member.record.standing, member.device) = (why, None);
-        let departed = |it: &Member| it.record.slot == slot && it.record.standing.is_out();
-        let empty = self.slots & !self.slots_having(Standing::InSync);
-        if slot.is_some_and(|slot| empty & slot.bit() != 0)
-            && (was_in_sync || !self.members.iter().any(departed))
-        {
-            self.members.retain(|it| !departed(it));
-            self.members.push(member);
-        }
+    fn unpack(word: u16) -> Self {
+        let [in_sync, rebuilding] = word.to_le_bytes().map(|id| id.checked_sub(1).map(DeviceId));
+        Self { in_sync, rebuilding }
     }
 }
 
-/// What a member is counted for.
+/// Something that happened to one block of a member, and is counted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mishap {
-    /// A block failed its checksum under host I/O, which counts towards dropping the member.
-    BadBlock,
-    /// A scrub or rebuild found one, or it was metadata. Dropping the member would not help.
-    BadBlockFound,
+pub enum BlockEvent {
+    /// Host I/O met it. Too many of these drop the member.
+    ChecksumError,
+    /// A scrub or rebuild found it, or it was in metadata. These never drop the member.
+    LatentChecksumError,
     ReadError,
     WriteError,
     Repaired,
 }
 
-impl Standing {
-    /// Why a member with this standing is out, to follow its name.
-    pub fn cause(self) -> &'static str {
-        match self {
-            Self::InSync | Self::Building | Self::Spare => "is in use",
-            Self::Absent => "is gone",
-            Self::WriteFailed => "failed a write or flush",
-            Self::TimedOut => "stopped answering",
-            Self::Unreadable => "can no longer be read",
-            Self::TooManyBadBlocks => "returned too many bad blocks",
-            Self::Removed => "was removed by an operator",
-        }
-    }
+/// What decides whether a member can be, or must be, dropped.
+pub struct DropRules {
+    pub width: usize,
+    /// How many members hold all the data.
+    pub needed: usize,
+    /// The array is being created, which needs every member until it serves.
+    pub creating: bool,
+    pub max_checksum_errors: u64,
 }
 
-impl Array {
-    pub(crate) fn roster(&self) -> MutexGuard<'_, Roster> {
-        lock(&self.roster)
-    }
+pub struct Members {
+    /// By slot.
+    routes: [AtomicU16; MAX_MEMBERS],
+    in_sync: AtomicU32,
+    wanted: AtomicU32,
+    reachable: AtomicU64,
+    changes: AtomicU64,
+    recorded: AtomicU64,
+    /// An error count has moved since the superblocks were written. The table's lock orders it.
+    counts_moved: AtomicBool,
+    table: Mutex<MemberTable>,
+    rules: DropRules,
+    lifecycle: Arc<Lifecycle>,
+    events: Arc<Events>,
+    announcer: Announcer,
+}
 
-    /// Makes the atomics that the hot paths read agree with `roster`.
-    pub(crate) fn publish(&self, roster: &Roster) {
-        let mut routes = [0u16; MAX_MEMBERS];
-        let mut reachable = roster.guests;
-        for member in &roster.members {
-            let Some(device) = member.device else { continue };
-            reachable |= device.bit();
-            // A new member gets no root until its superblock says that it is being built: with
-            // its old superblock, a new root would claim that it had missed nothing.
-            let shift = match member.record.standing {
-                Standing::InSync => 0,
-                Standing::Building if member.changed <= self.recorded() => 8,
-                _ => continue,
-            };
-            if let Some(slot) = member.record.slot {
-                routes[slot.index()] |= u16::from(device.0 + 1) << shift;
-            }
-        }
-        self.reachable.store(reachable, Release);
-        self.routes.iter().zip(routes).for_each(|(shared, route)| shared.store(route, Release));
-        self.sources.store(roster.slots_having(Standing::InSync), Release);
-        self.wanted_slots.store(roster.slots, Release);
-        self.announce();
-    }
-
-    /// Changes the membership. `change` is given the new value of `changes`.
-    pub(crate) fn change_members(
-        &self,
-        roster: &mut Roster,
-        change: impl FnOnce(&mut Roster, u64),
-    ) {
-        let held = |roster: &Roster| {
-            roster.members.iter().filter_map(|it| it.device).fold(0, |set, id| set | id.bit())
+impl Members {
+    pub(super) fn new(
+        table: MemberTable,
+        rules: DropRules,
+        lifecycle: &Arc<Lifecycle>,
+        events: &Arc<Events>,
+        announcer: &Announcer,
+    ) -> Self {
+        let members = Self {
+            routes: Default::default(),
+            in_sync: AtomicU32::new(0),
+            wanted: AtomicU32::new(0),
+            reachable: AtomicU64::new(0),
+            changes: AtomicU64::new(0),
+            recorded: AtomicU64::new(0),
+            counts_moved: AtomicBool::new(false),
+            table: Mutex::new(table),
+            rules,
+            lifecycle: lifecycle.clone(),
+            events: events.clone(),
+            announcer: announcer.clone(),
         };
-        let before = held(roster);
-        change(roster, self.changes.fetch_add(1, Release) + 1);
-        self.publish(roster);
-        DeviceId::each(before & !held(roster)).for_each(|id| self.emit(Event::Released(id)));
+        members.publish(&members.table());
+        members
     }
 
-    pub(crate) fn name_of(&self, device: DeviceId) -> String {
-        let name = self.roster().on(device).map(|member| format!("{:?}", member.record.name));
+    // What the I/O paths read, with no lock.
+
+    pub fn route(&self, slot: Slot) -> Route {
+        Route::unpack(self.routes[slot.index()].load(Acquire))
+    }
+
+    /// Every slot's route, each read once.
+    pub fn routes(&self) -> ArrayVec<Route, MAX_MEMBERS> {
+        Slots::below(self.rules.width).iter().map(|slot| self.route(slot)).collect()
+    }
+
+    /// The slots that can be read.
+    pub fn in_sync_slots(&self) -> Slots {
+        Slots::from_bits(self.in_sync.load(Acquire))
+    }
+
+    /// The slots that should be filled.
+    pub fn wanted_slots(&self) -> Slots {
+        Slots::from_bits(self.wanted.load(Acquire))
+    }
+
+    pub fn is_degraded(&self) -> bool {
+        !self.wanted_slots().is_subset(self.in_sync_slots())
+    }
+
+    /// Every device that takes writes.
+    pub fn writable(&self) -> Devices {
+        self.routes().into_iter().flat_map(Route::devices).collect()
+    }
+
+    /// The devices that commands may go to: none, once the array has failed.
+    pub fn reachable(&self) -> Devices {
+        Devices::from_bits(self.reachable.load(Acquire)).when(!self.lifecycle.has_failed())
+    }
+
+    /// How many changes of membership have been made.
+    pub fn changes(&self) -> u64 {
+        self.changes.load(Acquire)
+    }
+
+    /// How many of them the superblocks hold.
+    pub fn recorded(&self) -> u64 {
+        self.recorded.load(Acquire)
+    }
+
+    // The rest takes the lock.
+
+    /// The table, to look at. Nothing else here may be called while it is held.
+    pub fn table(&self) -> impl Deref<Target = MemberTable> {
+        lock(&self.table)
+    }
+
+    /// A device's name, quoted for a message.
+    pub fn name_of(&self, device: DeviceId) -> String {
+        let name = self.table().on(device).map(|member| format!("{:?}", member.record.name));
         name.unwrap_or_else(|| "a former member".to_owned())
     }
 
+    /// Changes the membership. `change` is given the change's number.
+    pub fn change<T>(&self, change: impl FnOnce(&mut MemberTable, u64) -> T) -> T {
+        self.apply(&mut lock(&self.table), change)
+    }
+
+    /// Changes the membership if `check` allows, with nothing else coming between the two.
+    pub fn change_if<T, E>(
+        &self,
+        check: impl FnOnce(&MemberTable) -> Result<T, E>,
+        change: impl FnOnce(&mut MemberTable, u64, T),
+    ) -> Result<(), E> {
+        let mut table = lock(&self.table);
+        let found = check(&table)?;
+        self.apply(&mut table, |table, number| change(table, number, found));
+        Ok(())
+    }
+
+    fn apply<T>(
+        &self,
+        table: &mut MemberTable,
+        change: impl FnOnce(&mut MemberTable, u64) -> T,
+    ) -> T {
+        let (devices, in_sync) = (table.devices(), table.in_sync());
+        let result = change(table, self.changes.fetch_add(1, Release) + 1);
+        invariant!(
+            table.in_sync() >= in_sync.min(self.rules.needed),
+            "a change leaves enough members to hold the data: {table:?}"
+        );
+        self.publish(table);
+        (devices - table.devices()).iter().for_each(|id| self.events.emit(Event::Released(id)));
+        result
+    }
+
+    /// Makes the atomics agree with `table`, whose lock is held.
+    fn publish(&self, table: &MemberTable) {
+        table.assert_consistent();
+        let mut routes = [Route::default(); MAX_MEMBERS];
+        for member in &table.members {
+            let Some(slot) = member.record.slot else { continue };
+            let route = &mut routes[slot.index()];
+            if member.is(DiskState::InSync) {
+                route.in_sync = member.device;
+            } else if member.is(DiskState::Rebuilding) && member.changed <= self.recorded() {
+                route.rebuilding = member.device;
+            }
+        }
+        // First, so that a device is reachable by the time that any route leads to it.
+        self.reachable.store((table.devices() | table.joining).bits(), Release);
+        for (shared, route) in self.routes[..self.rules.width].iter().zip(routes) {
+            shared.store(route.pack(), Release);
+        }
+        self.in_sync.store(table.slots_having(DiskState::InSync).bits(), Release);
+        self.wanted.store(table.slots.bits(), Release);
+        self.announcer.announce();
+    }
+
+    /// The table as the next superblocks are to have it, and the number of its last change.
+    pub fn snapshot_for_superblocks(&self) -> (MemberTable, u64) {
+        let table = self.table();
+        self.counts_moved.store(false, Relaxed);
+        (table.clone(), self.changes())
+    }
+
+    /// The superblocks now hold the changes up to this one.
+    pub fn set_recorded(&self, changes: u64) {
+        let table = self.table();
+        invariant!(
+            (self.recorded()..=self.changes()).contains(&changes),
+            "changes are recorded in order, and only once they are made"
+        );
+        self.recorded.store(changes, Release);
+        self.publish(&table);
+    }
+
+    pub fn have_counts_moved(&self) -> bool {
+        self.counts_moved.load(Relaxed)
+    }
+
+    /// Lets commands go to a device that is not a member yet, or no longer.
+    pub fn set_joining(&self, device: DeviceId, joining: bool) {
+        let mut table = lock(&self.table);
+        table.joining = (table.joining - Devices::of(device)) | Devices::of(device).when(joining);
+        self.publish(&table);
+    }
+
+    fn update(&self, device: DeviceId, change: impl FnOnce(&mut Member)) {
+        lock(&self.table).on_mut(device).map(change);
+    }
+
+    /// A member's superblock is durable, so the next goes to its other side.
+    pub fn flip_superblock_side(&self, device: DeviceId) {
+        self.update(device, |member| member.side = !member.side);
+    }
+
+    pub fn set_size(&self, device: DeviceId, blocks: u64) {
+        self.update(device, |member| member.blocks = blocks);
+    }
+
+    /// Begins a new hour of `max_checksum_errors`.
+    pub fn forget_recent_errors(&self) {
+        lock(&self.table).members.iter_mut().for_each(|member| member.recent_bad = 0);
+    }
+
     /// Drops a member, unless the array cannot do without it. Returns whether it is out.
-    pub(crate) fn drop_member(&self, device: DeviceId, why: Standing) -> bool {
-        let mut roster = self.roster();
-        let Some(index) = roster.members.iter().position(|it| it.device == Some(device)) else {
-            return true;
-        };
-        let member = &roster.members[index];
-        let needed = roster.having(Standing::InSync).count() <= self.layout.data;
-        let creating = self.creating && self.phase() < super::Phase::Serving;
-        if member.is(Standing::InSync) && (needed || creating) {
+    pub fn try_drop(&self, device: DeviceId, why: DiskState) -> bool {
+        let mut table = lock(&self.table);
+        let Some(index) = table.position(device) else { return true };
+        let member = &table.members[index];
+        let creating = self.rules.creating && self.lifecycle.phase() < Phase::Serving;
+        if member.is(DiskState::InSync) && (table.in_sync() <= self.rules.needed || creating) {
             return false;
         }
         reached!(MemberDropped);
         let (name, cause) = (&member.record.name, why.cause());
-        let message = match (member.record.slot, member.record.standing) {
-            (Some(Slot(slot)), Standing::InSync) => {
+        let message = match (member.record.slot, member.record.state) {
+            (Some(Slot(slot)), DiskState::InSync) => {
                 format!("member {name:?} in slot {slot} {cause}; the array is degraded")
             }
             (Some(Slot(slot)), _) => format!("{name:?}, being built for slot {slot}, {cause}"),
             (None, _) => format!("the spare {name:?} {cause}"),
         };
-        self.tell(Severity::Warning, message);
-        self.change_members(&mut roster, |roster, _| roster.retire(index, why));
+        self.events.log(Severity::Warning, message);
+        self.apply(&mut table, |table, _| table.take_out(index, why));
         true
     }
 
     /// A member is of no use any more: drops it, or fails the array if that cannot be done.
-    pub(crate) fn lose(&self, device: DeviceId, why: Standing) {
-        if !self.has_failed() && !self.drop_member(device, why) {
+    pub fn drop_or_fail(&self, device: DeviceId, why: DiskState) {
+        if !self.lifecycle.has_failed() && !self.try_drop(device, why) {
             let message = format!(
                 "member {} {}, and the array cannot do without it; nothing is lost if it comes \
                  back, and the array then starts again",
                 self.name_of(device),
                 why.cause()
             );
-            self.fail(Refusal::new(RefusalKind::Incomplete, message));
+            self.lifecycle.fail(Refusal::new(RefusalKind::Incomplete, message));
         }
     }
 
-    pub(crate) fn timed_out(&self, device: DeviceId) {
+    /// Fails the array because `devices`, which it cannot do without, take no metadata.
+    pub fn fail_for_writes(&self, devices: Devices) -> ArrayFailed {
+        let names: Vec<_> = devices.iter().map(|id| self.name_of(id)).collect();
+        let message = format!(
+            "{} cannot be written, and the array has no redundancy left; it starts again once \
+             that is mended, or can be assembled read-only",
+            names.join(" and ")
+        );
+        self.lifecycle.fail(Refusal::new(RefusalKind::Failed, message))
+    }
+
+    pub fn timed_out(&self, device: DeviceId) {
         reached!(MemberTimedOut);
-        self.emit(Event::Reset(device));
-        self.dismiss_guest(device);
-        self.lose(device, Standing::TimedOut);
-    }
-
-    /// Lets commands go to a device that is not a member yet.
-    pub(crate) fn admit_guest(&self, device: DeviceId) {
-        let mut roster = self.roster();
-        roster.guests |= device.bit();
-        self.publish(&roster);
-    }
-
-    pub(crate) fn dismiss_guest(&self, device: DeviceId) {
-        let mut roster = self.roster();
-        roster.guests &= !device.bit();
-        self.publish(&roster);
+        self.events.emit(Event::Reset(device));
+        self.set_joining(device, false);
+        self.drop_or_fail(device, DiskState::TimedOut);
     }
 
     /// Counts and logs something that happened to one block of a member.
-    pub(crate) fn count(&self, device: DeviceId, mishap: Mishap, at: MemberBlock) {
-        let mut roster = self.roster();
-        roster.counts_moved = true;
-        let Some(member) = roster.on(device) else { return };
+    pub fn count(&self, device: DeviceId, event: BlockEvent, at: MemberBlock) {
+        let mut table = lock(&self.table);
+        self.counts_moved.store(true, Relaxed);
+        let Some(member) = table.on_mut(device) else { return };
         let counts = &mut member.record.counts;
-        let (count, severity, what) = match mishap {
-            Mishap::BadBlock | Mishap::BadBlockFound => {
+        let (count, severity, what) = match event {
+            BlockEvent::ChecksumError | BlockEvent::LatentChecksumError => {
                 (&mut counts.checksum_errors, Severity::Warning, "checksum error")
             }
-            Mishap::ReadError => (&mut counts.read_errors, Severity::Warning, "read error"),
-            Mishap::WriteError => (&mut counts.write_errors, Severity::Warning, "write error"),
-            Mishap::Repaired => (&mut counts.repaired_blocks, Severity::Notice, "repaired"),
+            BlockEvent::ReadError => (&mut counts.read_errors, Severity::Warning, "read error"),
+            BlockEvent::WriteError => (&mut counts.write_errors, Severity::Warning, "write error"),
+            BlockEvent::Repaired => (&mut counts.repaired_blocks, Severity::Notice, "repaired"),
         };
         *count += 1;
-        member.recent_bad += u64::from(mishap == Mishap::BadBlock);
-        let limit = self.options.max_checksum_errors;
+        member.recent_bad += u64::from(event == BlockEvent::ChecksumError);
+        let limit = self.rules.max_checksum_errors;
         let too_many = limit != 0 && member.recent_bad >= limit;
         let name = &member.record.name;
-        self.mention(severity, || format!("member {name:?}, block {}: {what}", at.0));
-        drop(roster);
+        self.events
+            .log_ratelimited(severity, || format!("member {name:?}, block {}: {what}", at.0));
+        drop(table);
         if too_many {
-            self.drop_member(device, Standing::TooManyBadBlocks);
+            self.try_drop(device, DiskState::TooManyBadBlocks);
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,62 +1,43 @@
 //! What all threads share about one array.
 //!
-//! The hot paths read atomics only. The mutexes are for errors, orders and status.
+//! The I/O paths read atomics only. The locks are for errors, orders and status.
 
+mod announce;
+mod events;
+mod lane_shared;
+mod lifecycle;
+mod mailbox;
+mod member_table;
 mod members;
-mod notices;
-mod post;
+mod ports;
 
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::Arc;
 
 use uuid::Uuid;
 
-pub use self::members::{Member, Mishap, Roster};
-pub use self::notices::Notices;
-pub use self::post::{Build, Inbox, Job, JobKind, LanePost, Orders};
+use self::announce::{Announced, Announcer};
+use self::events::Events;
+pub use self::lane_shared::{Badness, Directives, LaneShared, Milestones, Rebuild};
+use self::lifecycle::Lifecycle;
+pub use self::lifecycle::{ArrayFailed, OrFailed, Phase};
+pub use self::mailbox::{Inbox, Job, JobKind, Mailbox};
+pub use self::member_table::{Member, MemberTable};
+pub use self::members::{BlockEvent, Route};
+use self::members::{DropRules, Members};
+pub use self::ports::CommandGauge;
+use self::ports::Ports;
 use crate::format::layout::Layout;
-use crate::format::superblock::{Life, Superblock};
-use crate::runtime::Halt;
-use crate::units::{Devices, HostBlock, Slot, Slots};
+use crate::format::superblock::{Superblock, SuperblockState};
+use crate::sync::atomic::Ordering::{Acquire, Release};
+use crate::sync::atomic::{AtomicBool, AtomicU64};
+use crate::units::HostBlock;
 use crate::{
-    BLOCK_SIZE, DeviceId, JournalMode, MAX_MEMBERS, Memory, Micros, OnUnrecoverable, Options,
-    Refusal, RefusalKind, Severity,
+    BLOCK_SIZE, JournalMode, Memory, OnUnrecoverable, Options, Refusal, RefusalKind, Severity,
 };
-
-/// The life of an array in memory. It only moves forward.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Phase {
-    /// Lanes read their roots, indexes and journals. Nothing is written.
-    Scanning,
-    /// The membership is durable, and lanes finish what a crash interrupted.
-    Recovering,
-    Serving,
-    /// Lanes finish their requests and checkpoint.
-    Stopping,
-    /// No lane answers any more.
-    Stopped,
-}
-
-/// The devices that fill a slot.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Route {
-    /// Up to date: read and written.
-    pub source: Option<DeviceId>,
-    /// Being built: written only.
-    pub target: Option<DeviceId>,
-}
-
-/// Keeps a value that one core writes often away from those that all cores read.
-#[derive(Default)]
-#[repr(align(128))]
-pub struct Apart<T>(pub T);
-
-/// The commands that one port has in flight.
-pub type PortGauge = Apart<AtomicUsize>;
 
 /// A running array, as its control, lanes and ports all see it.
 pub struct Array {
+    // Fixed at the start.
     uuid: Uuid,
     name: String,
     pub(crate) layout: Layout,
@@ -65,74 +46,60 @@ pub struct Array {
     pub(crate) memory: Arc<dyn Memory>,
     pub(crate) creating: bool,
     pub(crate) forced: bool,
-    pub(crate) posts: Box<[LanePost]>,
-    /// The epoch that this start made durable.
-    pub(crate) generation: AtomicU64,
+    // Parts that each own their state.
+    pub(crate) lifecycle: Arc<Lifecycle>,
+    pub(crate) members: Members,
+    pub(crate) events: Arc<Events>,
+    pub(crate) directives: Announced<Directives>,
+    pub(crate) shared_lanes: Box<[LaneShared]>,
+    pub(crate) ports: Ports,
+    pub(crate) announcer: Announcer,
+    // Values that change seldom, and that nothing waits on.
+    generation: AtomicU64,
     rows: AtomicU64,
-    phase: AtomicU8,
-    failed: AtomicBool,
     read_only: AtomicBool,
-    /// Rises whenever something that a task may be waiting for changes.
-    version: AtomicU64,
-    /// Each slot's source and target, as device id plus one in the low and high byte.
-    routes: [AtomicU16; MAX_MEMBERS],
-    sources: AtomicU32,
-    wanted_slots: AtomicU32,
-    reachable: AtomicU64,
-    /// Changes of membership made, and how many of those are durable.
-    changes: AtomicU64,
-    recorded: AtomicU64,
-    host_seen: Apart<AtomicU64>,
-    roster: Mutex<Roster>,
-    orders: Mutex<Orders>,
-    notices: Mutex<Notices>,
-    ports: Mutex<Vec<Weak<PortGauge>>>,
-}
-
-/// A panic aborts the process, so only a test can see a poisoned lock.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Array {
     pub(crate) fn new(
         superblock: &Superblock,
-        roster: Roster,
+        table: MemberTable,
         options: &Options,
         memory: &Arc<dyn Memory>,
         forced: bool,
     ) -> Arc<Self> {
         let layout = Layout::new(superblock.geometry);
-        let array = Self {
+        let creating = superblock.state == SuperblockState::Creating;
+        let announcer = Announcer::default();
+        let (lifecycle, events) = (Arc::new(Lifecycle::new(&announcer)), Arc::default());
+        let rules = DropRules {
+            width: layout.width,
+            needed: layout.data,
+            creating,
+            max_checksum_errors: options.max_checksum_errors,
+        };
+        let Superblock { rows, scrub_id, scrub_state, .. } = *superblock;
+        let directives = Directives { rows, rebuilds: Vec::new(), scrub_id, scrub_state };
+        Arc::new(Self {
             uuid: superblock.array,
             name: superblock.name.clone(),
             journal: superblock.journal,
             options: options.clone(),
             memory: memory.clone(),
-            creating: superblock.life == Life::Creating,
+            creating,
             forced,
-            posts: (0..layout.lanes).map(|_| LanePost::new(&layout)).collect(),
+            members: Members::new(table, rules, &lifecycle, &events, &announcer),
+            directives: Announced::new(directives, &announcer),
+            shared_lanes: (0..layout.lanes).map(|_| LaneShared::new(&layout, &announcer)).collect(),
+            ports: Ports::default(),
             layout,
+            lifecycle,
+            events,
+            announcer,
             generation: AtomicU64::new(0),
-            rows: superblock.rows.into(),
-            phase: AtomicU8::new(Phase::Scanning as u8),
-            failed: false.into(),
-            read_only: options.read_only.into(),
-            version: AtomicU64::new(0),
-            routes: Default::default(),
-            sources: AtomicU32::new(0),
-            wanted_slots: AtomicU32::new(0),
-            reachable: AtomicU64::new(0),
-            changes: AtomicU64::new(0),
-            recorded: AtomicU64::new(0),
-            host_seen: Apart::default(),
-            roster: Mutex::new(roster),
-            orders: Mutex::new(Orders::new(superblock)),
-            notices: Mutex::default(),
-            ports: Mutex::default(),
-        };
-        array.publish(&array.roster());
-        Arc::new(array)
+            rows: AtomicU64::new(rows),
+            read_only: AtomicBool::new(options.read_only),
+        })
     }
 
     pub fn uuid(&self) -> Uuid {
@@ -144,7 +111,7 @@ impl Array {
     }
 
     pub fn lanes(&self) -> usize {
-        self.posts.len()
+        self.shared_lanes.len()
     }
 
     pub fn blocks(&self) -> u64 {
@@ -166,7 +133,7 @@ impl Array {
         let columns = std::iter::once(column).chain(layout.data..layout.width);
         columns
             .map(|column| layout.rotation(row).slot(column))
-            .filter(|slot| self.wanted_slots.load(Acquire) & slot.bit() != 0)
+            .filter(|&slot| self.members.wanted_slots().contains(slot))
             .map(|slot| (slot.0.into(), layout.home(row).0 * BLOCK_SIZE as u64))
             .collect()
     }
@@ -179,42 +146,32 @@ impl Array {
         self.rows.store(rows, Release);
     }
 
+    /// Names this start of the array, in its roots and records: it is the membership epoch that
+    /// the start made durable. Until then it is the highest epoch found on any member.
+    pub(crate) fn generation(&self) -> u64 {
+        self.generation.load(Acquire)
+    }
+
+    pub(crate) fn set_generation(&self, epoch: u64) {
+        self.generation.store(epoch, Release);
+    }
+
     pub(crate) fn phase(&self) -> Phase {
-        use Phase::*;
-        [Scanning, Recovering, Serving, Stopping, Stopped][usize::from(self.phase.load(Acquire))]
+        self.lifecycle.phase()
     }
 
-    pub(crate) fn enter(&self, phase: Phase) {
-        self.phase.fetch_max(phase as u8, Release);
-        self.announce();
+    /// Fails the array, for want of memory or of working devices.
+    pub(crate) fn fail(&self, message: String) -> ArrayFailed {
+        self.lifecycle.fail(Refusal::new(RefusalKind::Failed, message))
     }
 
-    pub(crate) fn version(&self) -> u64 {
-        self.version.load(Acquire)
+    /// Whether the engine may write to the members at all.
+    pub(crate) fn is_writable(&self) -> bool {
+        !self.options.read_only
     }
 
-    /// Has every task, on every thread, test its condition again.
-    pub(crate) fn announce(&self) {
-        self.version.fetch_add(1, Release);
-    }
-
-    pub(crate) fn has_failed(&self) -> bool {
-        self.failed.load(Acquire)
-    }
-
-    /// Stops all I/O, as a crash would. The first cause is the one reported.
-    pub(crate) fn fail(&self, cause: Refusal) -> Halt {
-        self.notices().failure.get_or_insert(cause);
-        self.failed.store(true, Release);
-        self.announce();
-        Halt
-    }
-
-    pub(crate) fn fail_with(&self, message: String) -> Halt {
-        self.fail(Refusal::new(RefusalKind::Failed, message))
-    }
-
-    pub(crate) fn is_read_only(&self) -> bool {
+    /// Whether hosts' writes are refused. Repairs go on if only `on_unrecoverable` caused that.
+    pub(crate) fn refuses_writes(&self) -> bool {
         self.read_only.load(Acquire)
     }
 
@@ -223,80 +180,13 @@ impl Array {
         if self.options.on_unrecoverable == OnUnrecoverable::ReadOnly
             && !self.read_only.swap(true, Release)
         {
-            self.tell(Severity::Error, "is now read-only, as on_unrecoverable asks".to_owned());
+            let message = "is now read-only, as on_unrecoverable asks".to_owned();
+            self.events.log(Severity::Error, message);
         }
     }
 
-    pub(crate) fn route(&self, slot: Slot) -> Route {
-        let [source, target] = self.routes[slot.index()].load(Acquire).to_le_bytes();
-        Route {
-            source: source.checked_sub(1).map(DeviceId),
-            target: target.checked_sub(1).map(DeviceId),
-        }
-    }
-
-    /// The slots that can be read.
-    pub(crate) fn sources(&self) -> Slots {
-        self.sources.load(Acquire)
-    }
-
-    /// Every device that takes writes.
-    pub(crate) fn writable(&self) -> Devices {
-        let routes = (0..self.layout.width).map(|slot| self.route(Slot(slot as u8)));
-        routes.flat_map(|route| [route.source, route.target]).flatten().fold(0, |s, d| s | d.bit())
-    }
-
-    pub(crate) fn is_degraded(&self) -> bool {
-        self.wanted_slots.load(Acquire) & !self.sources() != 0
-    }
-
-    /// The devices that commands may go to.
-    pub(crate) fn reachable(&self) -> Devices {
-        if self.has_failed() { 0 } else { self.reachable.load(Acquire) }
-    }
-
-    pub(crate) fn is_reachable(&self, device: DeviceId) -> bool {
-        self.reachable() & device.bit() != 0
-    }
-
-    pub(crate) fn changes(&self) -> u64 {
-        self.changes.load(Acquire)
-    }
-
-    pub(crate) fn recorded(&self) -> u64 {
-        self.recorded.load(Acquire)
-    }
-
-    pub(crate) fn set_recorded(&self, changes: u64) {
-        self.recorded.store(changes, Release);
-        self.announce();
-    }
-
-    /// Notes that a host is doing I/O. It writes once a millisecond at most, so that the cores
-    /// do not fight over the line.
-    pub(crate) fn note_host(&self, now: Micros) {
-        if now.saturating_sub(self.host_seen()) > 1000 {
-            self.host_seen.0.store(now, Relaxed);
-        }
-    }
-
-    pub(crate) fn host_seen(&self) -> Micros {
-        self.host_seen.0.load(Relaxed)
-    }
-
-    pub(crate) fn new_port_gauge(&self) -> Arc<PortGauge> {
-        let (gauge, mut ports) = (Arc::default(), lock(&self.ports));
-        ports.retain(|port| port.strong_count() > 0);
-        ports.push(Arc::downgrade(&gauge));
-        gauge
-    }
-
-    /// Whether no port has a command in flight.
-    pub(crate) fn ports_are_quiet(&self) -> bool {
-        lock(&self.ports).iter().filter_map(Weak::upgrade).all(|port| port.0.load(Relaxed) == 0)
-    }
-
-    pub(crate) fn orders(&self) -> MutexGuard<'_, Orders> {
-        lock(&self.orders)
+    /// Whether every lane has come that far.
+    pub(crate) fn all_lanes(&self, reached: impl Fn(&Milestones) -> bool) -> bool {
+        self.shared_lanes.iter().all(|lane| lane.milestones.read(&reached))
     }
 }

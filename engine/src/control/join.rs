@@ -1,23 +1,21 @@
-//! Taking a device in: as a spare, to be built in full, or to catch up.
+//! Taking a device in: as a spare, to be rebuilt in full, or to catch up.
 //!
-//! Before it is recorded, its roots and rings are cleared: whatever they hold is from another
-//! time, or another side, and must never be replayed.
+//! A catch-up is a rebuild that skips what the member already has. The member's own roots say which
+//! checkpoint that is, and the index says which pages were written since.
 
-use super::State;
-use super::orders::{Answer, or_refuse, refuse};
-use super::start::check_blank;
-use crate::array::Member;
+use super::order_queue::{OrderResult, refuse};
+use super::parts::Parts;
+use super::setup::check_blank;
+use super::wipe;
+use crate::array::{Array, Member, OrFailed};
 use crate::buffer::{Buf, Pool};
 use crate::format::layout::ROOT_BLOCKS;
-use crate::format::probe::label_places;
 use crate::format::root::Root;
-use crate::format::superblock::{MAX_RECORDS, Standing};
-use crate::membership::{Kinship, kinship};
-use crate::runtime::{Halt, Step, Task};
-use crate::units::{MemberBlock, Slot};
-use crate::{
-    BLOCK_SIZE, Candidate, DeviceId, Label, MAX_DEVICES, Op, Refusal, RefusalKind, Severity,
-};
+use crate::format::superblock::{DiskState, MAX_RECORDS, MemberRecord, Superblock};
+use crate::membership::{Freshness, freshness};
+use crate::runtime::Task;
+use crate::units::Slot;
+use crate::{BLOCK_SIZE, Candidate, DeviceId, Label, MAX_DEVICES, Refusal, RefusalKind, Severity};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Place {
@@ -25,231 +23,177 @@ pub enum Place {
     Spare,
 }
 
-impl State {
-    /// The device's label and how it stands to the array, if it is or was a member.
-    fn kin<'a>(&self, device: &'a Candidate) -> Option<(&'a Label, Kinship)> {
-        let label = device.label_of(self.array.uuid())?;
-        let mut array = self.superblock.borrow().clone();
-        array.members = self.array.roster().members.iter().map(|it| it.record.clone()).collect();
-        Some((label, kinship(&label.superblock, &array)))
+/// The device's label and how fresh it is, if it is or was a member.
+fn examine<'a>(control: &Parts, device: &'a Candidate) -> Option<(&'a Label, Freshness)> {
+    let label = device.label_of(control.array.uuid())?;
+    let members = control.array.members.table().records();
+    let array = Superblock { members, ..control.superblocks.read(Superblock::clone) };
+    Some((label, freshness(&label.superblock, &array)))
+}
+
+/// Where a device may go without an operator's word.
+pub fn place_on_return(control: &Parts, device: &Candidate) -> Result<Place, Refusal> {
+    let name = &device.name;
+    let Some((label, freshness)) = examine(control, device) else {
+        let message = format!("{name:?} holds {}", device.contents.describe());
+        return refuse(RefusalKind::Invalid, message);
+    };
+    let table = control.array.members.table();
+    let slot = table.by_uuid(label.member_uuid()).and_then(|member| member.record.slot);
+    let free_slot = slot.filter(|&slot| !table.slots_having(DiskState::Rebuilding).contains(slot));
+    let was_spare =
+        label.superblock.record(label.member_uuid()).is_some_and(|it| it.slot.is_none());
+    let why = match (freshness, free_slot) {
+        (Freshness::Dropped(DiskState::Absent), Some(slot)) => return Ok(Place::Slot(slot)),
+        (Freshness::Former, _) if was_spare => return Ok(Place::Spare),
+        (Freshness::Dropped(DiskState::Absent), None) => {
+            "is stale, and its slot is being rebuilt on another device; add it as a spare, or wipe it"
+        }
+        (Freshness::Dropped(why), _) => {
+            &format!("{}, and stays out until it is added", why.cause())
+        }
+        (Freshness::Former, _) => "is no longer a member; add it, or wipe it",
+        (Freshness::Diverged, _) => {
+            "was written apart from the others, and is left alone; add it with force to overwrite it"
+        }
+        (Freshness::Current(_) | Freshness::RolledBack, _) => {
+            "is a copy of a member that is in use; detach or wipe it"
+        }
+    };
+    refuse(RefusalKind::InUse, format!("{name:?} {why}"))
+}
+
+/// Refuses a device that cannot, or must not, be overwritten.
+fn check(control: &Parts, device: &Candidate, force: bool) -> Result<(), Refusal> {
+    let (array, name, array_name) = (&control.array, &device.name, control.array.name());
+    let members = array.members.table().members.clone();
+    if usize::from(device.id.0) >= MAX_DEVICES || members.len() >= MAX_RECORDS {
+        crossed!(MemberRecords);
+        let message = format!(
+            "{array_name:?} has {MAX_RECORDS} members and spares, which is the most; remove a spare"
+        );
+        return refuse(RefusalKind::InUse, message);
     }
-
-    /// Where a device may go without an operator's word.
-    pub(super) fn place_on_return(&self, device: &Candidate) -> Result<Place, Refusal> {
-        let name = &device.name;
-        let Some((label, kin)) = self.kin(device) else {
-            return refuse(
-                RefusalKind::Invalid,
-                format!("{name:?} holds {}", device.contents.describe()),
-            );
-        };
-        let roster = self.array.roster();
-        let recorded = roster.members.iter().find(|it| it.record.uuid == label.member_uuid());
-        let slot = recorded.and_then(|member| member.record.slot);
-        let building = roster.slots_having(Standing::Building);
-        let why = match (kin, slot) {
-            (Kinship::Dropped(Standing::Absent), Some(slot)) if building & slot.bit() == 0 => {
-                return Ok(Place::Slot(slot));
-            }
-            (Kinship::Former, _) if label.slot().is_none() && label.superblock.record(label.member_uuid()).is_some() => {
-                return Ok(Place::Spare);
-            }
-            (Kinship::Dropped(Standing::Absent), _) => "is stale, and its slot is being rebuilt on another device; add it as a spare, or wipe it".to_owned(),
-            (Kinship::Dropped(why), _) => format!("{}, and stays out until it is added", why.cause()),
-            (Kinship::Former, _) => "is no longer a member; add it, or wipe it".to_owned(),
-            (Kinship::Diverged, _) => "was written apart from the others, and is left alone; add it with force to overwrite it".to_owned(),
-            (Kinship::Current(_) | Kinship::RolledBack, _) => "is a copy of a member that is in use; detach or wipe it".to_owned(),
-        };
-        refuse(RefusalKind::InUse, format!("{name:?} {why}"))
+    if members
+        .iter()
+        .any(|it| it.device.is_some_and(|id| id == device.id || it.record.name == *name))
+    {
+        let message = format!("{name:?} is in {array_name:?} already; name another device");
+        return refuse(RefusalKind::InUse, message);
     }
-
-    /// Refuses a device that cannot, or must not, be overwritten.
-    fn check_joining(&self, device: &Candidate, force: bool) -> Result<(), Refusal> {
-        let (array, name) = (&self.array, &device.name);
-        let needed = array.layout.member_blocks_for(array.rows());
-        let members = array.roster().members.clone();
-        if usize::from(device.id.0) >= MAX_DEVICES || members.len() >= MAX_RECORDS {
-            let message = format!(
-                "{:?} has {MAX_RECORDS} members and spares, which is the most; remove a spare",
-                array.name()
-            );
-            return refuse(RefusalKind::InUse, message);
-        }
-        if members
-            .iter()
-            .any(|it| it.device.is_some_and(|id| id == device.id || it.record.name == *name))
-        {
-            return refuse(
-                RefusalKind::InUse,
-                format!("{name:?} is in {:?} already; name another device", array.name()),
-            );
-        }
-        if device.blocks() < needed {
-            let (has, needs) = (device.bytes, needed * BLOCK_SIZE as u64);
-            return refuse(
-                RefusalKind::Invalid,
-                format!(
-                    "{name:?} has {has} bytes, and {:?} needs {needs}; use a larger device",
-                    array.name()
-                ),
-            );
-        }
-        match self.kin(device).map(|(_, kin)| kin) {
-            _ if force => Ok(()),
-            None => check_blank(device),
-            Some(Kinship::Diverged) => refuse(
-                RefusalKind::InUse,
-                format!(
-                    "{name:?} was written apart from {:?}, and may hold the only copy of that data; use force to overwrite it",
-                    array.name()
-                ),
-            ),
-            Some(Kinship::Current(_) | Kinship::RolledBack) => refuse(
-                RefusalKind::InUse,
-                format!(
-                    "{name:?} has the identity of a member that is in use, and may be another path to it; if it is a copy, wipe it or use force"
-                ),
-            ),
-            Some(Kinship::Dropped(_) | Kinship::Former) => Ok(()),
-        }
+    let needed = array.layout.member_blocks_for(array.rows());
+    if device.blocks() < needed {
+        let (has, needs) = (device.bytes, needed * BLOCK_SIZE as u64);
+        let message = format!(
+            "{name:?} has {has} bytes, and {array_name:?} needs {needs}; use a larger device"
+        );
+        return refuse(RefusalKind::Invalid, message);
     }
+    let message = match examine(control, device).map(|(_, freshness)| freshness) {
+        _ if force => return Ok(()),
+        None => return check_blank(device),
+        Some(Freshness::Dropped(_) | Freshness::Former) => return Ok(()),
+        Some(Freshness::Diverged) => format!(
+            "{name:?} was written apart from {array_name:?}, and may hold the only copy of that \
+             data; use force to overwrite it"
+        ),
+        Some(Freshness::Current(_) | Freshness::RolledBack) => format!(
+            "{name:?} has the identity of a member that is in use, and may be another path to it; \
+             if it is a copy, wipe it or use force"
+        ),
+    };
+    refuse(RefusalKind::InUse, message)
+}
 
-    pub(super) async fn join(
-        &self,
-        task: &Task,
-        device: &Candidate,
-        place: Place,
-        force: bool,
-        scratch: &Pool,
-    ) -> Answer {
-        or_refuse!(self.check_joining(device, force));
-        // Until its drop is durable, a returning member may be the one that a restart relies on.
-        task.membership_recorded().await?;
-        let (array, name) = (&self.array, &device.name);
-        let (slot, standing) = match place {
-            Place::Slot(slot) => (Some(slot), Standing::Building),
-            Place::Spare => (None, Standing::Spare),
-        };
-        let mut member = Member::fresh(self.new_uuid(), device, slot, standing);
-        array.admit_guest(device.id);
+pub async fn join(
+    task: &Task,
+    control: &Parts,
+    device: &Candidate,
+    place: Place,
+    force: bool,
+    scratch: &Pool,
+) -> OrderResult {
+    check(control, device, force)?;
+    // Until its drop is durable, a returning member may be the one that a restart relies on.
+    task.membership_recorded().await?;
+    let (array, name) = (&control.array, &device.name);
+    let (slot, state) = match place {
+        Place::Slot(slot) => (Some(slot), DiskState::Rebuilding),
+        Place::Spare => (None, DiskState::Spare),
+    };
+    let mut member = Member::on_device(control.random.uuid(), device, slot, state);
+    array.members.set_joining(device.id, true);
 
+    let found = examine(control, device);
+    let record =
+        |label: &Label| Some(array.members.table().by_uuid(label.member_uuid())?.record.clone());
+    match found.map(|(label, freshness)| (label, freshness, record(label))) {
         // A member that comes back to its own slot keeps its identity and its counts.
-        let kin = self.kin(device);
-        let returning = kin.and_then(|(label, kin)| {
-            let roster = array.roster();
-            let record =
-                &roster.members.iter().find(|it| it.record.uuid == label.member_uuid())?.record;
-            (matches!(kin, Kinship::Dropped(_)) && record.slot == slot)
-                .then(|| (label, record.clone()))
-        });
-        if let Some((label, record)) = returning {
-            (member.record.uuid, member.record.counts, member.side) =
-                (record.uuid, record.counts, !label.side);
-            let trusted = matches!(
-                record.standing,
-                Standing::Absent | Standing::TimedOut | Standing::Removed
-            );
-            // A fork may number its checkpoints as the member's side did, so its roots say nothing.
-            let forked = self.superblock.borrow().forks.first() != label.superblock.forks.first();
-            if trusted && !forked && label.superblock.was_in_sync() {
-                member.since = self.last_checkpoints(task, device.id, scratch.get(1)).await?;
+        Some((label, Freshness::Dropped(_), Some(record))) if record.slot == slot => {
+            (member.record.uuid, member.record.counts) = (record.uuid, record.counts);
+            member.side = !label.side;
+            if can_catch_up(control, label, &record) {
+                member.since = last_checkpoints(task, array, device.id, scratch.get(1)).await?;
             }
-        } else if let Some((label, Kinship::Former)) = kin.filter(|_| place == Place::Spare) {
+        }
+        Some((label, Freshness::Former, _)) if place == Place::Spare => {
             (member.record.uuid, member.side) = (label.member_uuid(), !label.side);
-        } else {
-            self.push_clear_labels(task, device.id, device.blocks(), scratch);
         }
-        let cleared = self.clear_journals(task, device.id, scratch).await?;
-        if !cleared || !array.is_reachable(device.id) {
-            array.dismiss_guest(device.id);
-            return Ok(refuse(
-                RefusalKind::Failed,
-                format!("{name:?} cannot be written; check it, or use another device"),
-            ));
-        }
+        _ => wipe::push_superblocks(task, array, device.id, device.blocks(), scratch),
+    }
+    let wiped = wipe::journals(task, array, device.id, scratch).await?;
+    if !wiped || !array.members.reachable().contains(device.id) {
+        array.members.set_joining(device.id, false);
+        let message = format!("{name:?} cannot be written; check it, or use another device");
+        return refuse(RefusalKind::Failed, message);
+    }
 
-        let message = match slot {
-            None => format!("{name:?} is now a spare"),
-            Some(Slot(slot)) if member.since.iter().any(|&since| since != 0) => {
-                format!("{name:?} is back in slot {slot}, and is catching up")
+    let message = match slot {
+        None => format!("{name:?} is now a spare"),
+        Some(Slot(slot)) if member.is_catching_up() => {
+            format!("{name:?} is back in slot {slot}, and is catching up")
+        }
+        Some(Slot(slot)) => format!("rebuilding slot {slot} on {name:?}"),
+    };
+    member.record.rebuild_id = control.random.id();
+    array.members.change(|table, changed| {
+        table.joining.remove(device.id);
+        table.members.retain(|it| it.record.uuid != member.record.uuid);
+        table.members.push(Member { changed, ..member });
+    });
+    array.events.log(Severity::Notice, message);
+    Ok(control.superblocks.write(task).await?)
+}
+
+/// Whether a returning member's roots can be believed about what it holds.
+fn can_catch_up(control: &Parts, label: &Label, record: &MemberRecord) -> bool {
+    // One that was dropped for errors may have lost what it once held.
+    let left_sound =
+        matches!(record.state, DiskState::Absent | DiskState::TimedOut | DiskState::Removed);
+    // After a fork, the two halves may have used the same numbers for different checkpoints.
+    let forked = control.superblocks.read(|it| it.forks.first() != label.superblock.forks.first());
+    // One that left while it was being rebuilt has new roots, but not all that they describe.
+    left_sound && !forked && label.superblock.was_in_sync()
+}
+
+/// For each lane, the last checkpoint that the device is sure to have; zero if none.
+async fn last_checkpoints(
+    task: &Task,
+    array: &Array,
+    device: DeviceId,
+    buf: Buf,
+) -> OrFailed<Vec<u64>> {
+    let mut since = Vec::new();
+    for lane in 0..array.lanes() {
+        let mut complete = 0;
+        for at in (0..ROOT_BLOCKS).map(|index| array.layout.roots(lane).plus(index)) {
+            if task.read(device, at, buf).await?
+                && let Some(root) = buf.read(|block| Root::decode(array.uuid(), lane, block))
+            {
+                complete = root.complete.max(complete);
             }
-            Some(Slot(slot)) => format!("rebuilding slot {slot} on {name:?}"),
-        };
-        member.record.build = self.random();
-        array.change_members(&mut array.roster(), |roster, changed| {
-            roster.guests &= !device.id.bit();
-            roster.members.retain(|it| it.record.uuid != member.record.uuid);
-            roster.members.push(Member { changed, ..member });
-        });
-        array.tell(Severity::Notice, message);
-        self.write_labels(task).await.map(Ok)
-    }
-
-    /// For each lane, the last checkpoint that the device is sure to have; zero if none.
-    async fn last_checkpoints(
-        &self,
-        task: &Task,
-        device: DeviceId,
-        buf: Buf,
-    ) -> Result<Vec<u64>, Halt> {
-        let (array, mut since) = (&self.array, Vec::new());
-        for lane in 0..array.lanes() {
-            let mut complete = 0;
-            for at in (0..ROOT_BLOCKS).map(|index| array.layout.roots(lane).plus(index)) {
-                if task.read(device, at, buf).await?
-                    && let Some(root) = buf.read(|block| Root::decode(array.uuid(), lane, block))
-                {
-                    complete = root.complete.max(complete);
-                }
-            }
-            since.push(complete);
         }
-        Ok(since)
+        since.push(complete);
     }
-
-    fn push_zeros(
-        task: &Task,
-        device: DeviceId,
-        start: MemberBlock,
-        blocks: usize,
-        scratch: &Pool,
-    ) {
-        scratch.get(0).write(|block| block.fill(0));
-        (0..blocks)
-            .for_each(|index| task.push(Op::Write, device, start.plus(index), scratch.get(0)));
-    }
-
-    /// Queues zeros over a device's superblocks, and over whatever else may identify it.
-    pub(super) fn push_clear_labels(
-        &self,
-        task: &Task,
-        device: DeviceId,
-        blocks: u64,
-        scratch: &Pool,
-    ) {
-        Self::push_zeros(task, device, MemberBlock(0), self.array.layout.head_blocks(), scratch);
-        Self::push_zeros(task, device, label_places(blocks, false)[1], 2, scratch);
-    }
-
-    /// Durably clears a device's roots and rings, and whatever else is queued. Returns whether
-    /// that worked.
-    pub(super) async fn clear_journals(
-        &self,
-        task: &Task,
-        device: DeviceId,
-        scratch: &Pool,
-    ) -> Result<bool, Halt> {
-        let layout = &self.array.layout;
-        for lane in 0..self.array.lanes() {
-            Self::push_zeros(
-                task,
-                device,
-                layout.roots(lane),
-                ROOT_BLOCKS + layout.ring_blocks() as usize,
-                scratch,
-            );
-        }
-        task.flush(Step::Other, 0).await;
-        if self.array.has_failed() { Err(Halt) } else { Ok(task.failed_devices() == 0) }
-    }
+    Ok(since)
 }

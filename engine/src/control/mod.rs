@@ -1,190 +1,166 @@
 //! The control: the one part of an array that writes superblocks and takes orders.
 //!
+//! It has two tasks. `lifecycle` starts the array, carries out orders one at a time, and stops it.
+//! `superblock_io` writes the superblocks, so that recording a member's failure never waits for an
+//! order. As in a lane, `parts` lists the owners of the state that they share.
+//!
 //! | file | job |
 //! | --- | --- |
-//! | `start` | check a creation or an assembly, and set the array up in memory |
-//! | `life` | start it, keep it, stop it |
-//! | `labels` | write and audit the superblocks |
-//! | `orders`, `join` | what operators ask; taking a device in |
+//! | `setup` | check a creation or an assembly, and set the array up in memory |
+//! | `startup` | take it from there to serving |
+//! | `orders` | what operators ask |
+//! | `join`, `rebuild`, `scrub`, `grow` | take a device in; start and end each of those |
 //! | `status` | say how it is |
 
+mod grow;
 mod join;
-mod labels;
-mod life;
+mod lifecycle;
+mod order_queue;
 mod orders;
-mod start;
+mod parts;
+mod random;
+mod rebuild;
+mod scrub;
+mod setup;
+mod startup;
 mod status;
+mod superblock_io;
+mod superblocks;
+mod wipe;
 
-use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use uuid::Uuid;
 
+use self::parts::Parts;
+use self::setup::Setup;
 use crate::array::{Array, Phase};
 use crate::buffer::Pool;
-use crate::format::superblock::{Standing, Superblock};
-use crate::runtime::Executor;
+use crate::format::superblock::DiskState;
 use crate::runtime::queue::Queue;
+use crate::runtime::{Executor, forward_commands_to_executor};
 use crate::{
-    Command, DeviceId, Driven, Event, IoError, Micros, Order, Refusal, RefusalKind, Token,
+    Assembly, Candidate, DeviceId, Driven, Environment, Event, Micros, Options, Order, Refusal,
+    RefusalKind, Spec, Status,
 };
 
 /// Member commands that the control has in flight at most.
 const TOKENS: usize = 128;
 
-/// What the control's tasks share.
-struct State {
-    array: Arc<Array>,
-    /// As last written, but for the members, which the array's roster holds.
-    superblock: RefCell<Superblock>,
-    /// The superblock has changed in something other than the membership.
-    unwritten: Cell<bool>,
-    /// Writes of the superblocks begun, and made durable.
-    writes_begun: Cell<u64>,
-    writes_ended: Cell<u64>,
-    orders: RefCell<VecDeque<(u64, Order)>>,
-    /// The ticket of the order being carried out.
-    current: Cell<Option<u64>>,
-    random: Cell<u128>,
-    stop_wanted: Cell<bool>,
-    done: Cell<bool>,
-}
-
-impl State {
-    /// Never zero. Distinct starts have distinct entropy, which this only spreads out.
-    fn random(&self) -> u64 {
-        next_random(&self.random)
-    }
-
-    fn new_uuid(&self) -> Uuid {
-        new_uuid(&self.random)
-    }
-}
-
-fn next_random(state: &Cell<u128>) -> u64 {
-    const MULTIPLIER: u128 = 0x2360_ed05_1fc6_5da4_4385_df64_9fcc_f645;
-    let next = state.get().wrapping_mul(MULTIPLIER).wrapping_add(MULTIPLIER >> 64 | 1);
-    state.set(next);
-    let mixed = (next ^ next >> 64).wrapping_mul(MULTIPLIER);
-    (mixed >> 64) as u64 | 1
-}
-
-fn new_uuid(state: &Cell<u128>) -> Uuid {
-    let bits = u128::from(next_random(state)) << 64 | u128::from(next_random(state));
-    uuid::Builder::from_random_bytes(bits.to_le_bytes()).into_uuid()
-}
-
 /// Superblocks, membership and orders. There is one for each array.
 pub struct Control {
     executor: Executor,
-    state: Rc<State>,
-    failure_told: bool,
+    parts: Rc<Parts>,
+    failure_reported: bool,
 }
 
 impl Control {
-    fn new(array: Arc<Array>, superblock: Superblock, random: Cell<u128>) -> Result<Self, Refusal> {
+    /// Formats `members`, in slot order. Refuses any that is not `Blank`, unless `force`.
+    pub fn create(
+        spec: &Spec,
+        members: &[Candidate],
+        force: bool,
+        options: &Options,
+        environment: &Environment,
+    ) -> Result<Self, Refusal> {
+        Self::new(setup::create(spec, members, force, options, environment)?)
+    }
+
+    /// Starts what `survey` allows, on the devices that it lists as used.
+    pub fn open(
+        uuid: Uuid,
+        candidates: &[Candidate],
+        how: &Assembly,
+        options: &Options,
+        environment: &Environment,
+    ) -> Result<Self, Refusal> {
+        Self::new(setup::open(uuid, candidates, how, options, environment)?)
+    }
+
+    fn new(Setup { array, superblock, random }: Setup) -> Result<Self, Refusal> {
         let width = array.layout.width;
-        let labels = Pool::new(&array.memory, 2 * width + 2)?;
+        let superblocks = Pool::new(&array.memory, 2 * width + 2)?;
         let scratch = Pool::new(&array.memory, 2)?;
         let mut executor = Executor::new(&array, Queue::new(2 * width, TOKENS));
-        let state = Rc::new(State {
-            array,
-            superblock: RefCell::new(superblock),
-            unwritten: Cell::new(false),
-            writes_begun: Cell::new(0),
-            writes_ended: Cell::new(0),
-            orders: RefCell::default(),
-            current: Cell::new(None),
-            random,
-            stop_wanted: Cell::new(false),
-            done: Cell::new(false),
-        });
-        executor.spawn(|task| life::run(task, state.clone(), scratch));
-        executor.spawn(|task| labels::run(task, state.clone(), labels));
-        Ok(Self { executor, state, failure_told: false })
+        let parts = Rc::new(Parts::new(array, superblock, random, executor.scheduler()));
+        executor.spawn(|task| lifecycle::run(task, parts.clone(), scratch));
+        executor.spawn(|task| superblock_io::run(task, parts.clone(), superblocks));
+        Ok(Self { executor, parts, failure_reported: false })
     }
 
     pub fn array(&self) -> &Arc<Array> {
-        &self.state.array
+        &self.parts.array
+    }
+
+    pub fn status(&self) -> Status {
+        status::of(&self.parts)
     }
 
     pub fn next_event(&mut self) -> Option<Event> {
-        self.state.array.notices().events.pop_front()
+        self.array().events.take()
     }
 
     /// Orders are carried out one at a time, once the array has started.
     pub fn order(&mut self, ticket: u64, order: Order) {
-        self.state.orders.borrow_mut().push_back((ticket, order));
-        self.executor.runtime.nudge();
-        if self.state.array.phase() == Phase::Stopped {
+        self.parts.orders.push(ticket, order);
+        if self.array().phase() == Phase::Stopped {
             self.refuse_orders();
         }
     }
 
     /// The device was hot-removed.
     pub fn removed(&mut self, device: DeviceId) {
-        let array = &self.state.array;
-        array.dismiss_guest(device);
+        let array = self.array();
+        array.members.set_joining(device, false);
         if array.phase() != Phase::Stopped {
-            array.lose(device, Standing::Absent);
+            array.members.drop_or_fail(device, DiskState::Absent);
         }
     }
 
     /// Stops cleanly; `Event::Stopped` follows. Requests that arrive later fail.
     pub fn stop(&mut self) {
-        self.state.stop_wanted.set(true);
-        self.executor.runtime.nudge();
+        self.parts.orders.request_stop();
     }
 
     fn refuse_orders(&self) {
-        let state = &self.state;
-        let waiting = state.orders.take().into_iter().map(|(ticket, _)| ticket);
-        for ticket in state.current.take().into_iter().chain(waiting) {
-            let message = format!("{:?} is not running; assemble it first", state.array.name());
+        for ticket in self.parts.orders.take_unanswered() {
+            let message = format!("{:?} is not running; assemble it first", self.array().name());
             let result = Err(Refusal::new(RefusalKind::Failed, message));
-            state.array.emit(Event::Answer { ticket, result });
+            self.array().events.emit(Event::Answer { ticket, result });
         }
     }
 }
 
 impl Driven for Control {
     fn poll(&mut self, now: Micros) -> bool {
-        let array = self.state.array.clone();
+        let array = &self.parts.array;
         if array.phase() == Phase::Stopped {
             return false;
         }
-        array.renew_log_allowance(now);
-        let failed = array.has_failed();
+        array.events.tick(now);
         let mut worked = self.executor.poll(now);
-        if failed && !std::mem::replace(&mut self.failure_told, true) {
-            let failure = array.notices().failure.clone();
-            failure.into_iter().for_each(|cause| array.emit(Event::Failed(cause)));
+        // Asked first, so that a failure on another thread cannot end the array unreported.
+        let finished = self.executor.is_finished();
+        if array.lifecycle.has_failed() && !std::mem::replace(&mut self.failure_reported, true) {
+            array
+                .lifecycle
+                .failure()
+                .into_iter()
+                .for_each(|it| array.events.emit(Event::Failed(it)));
             worked = true;
         }
-        let ending = (failed || self.state.done.get()) && self.executor.is_quiet();
-        // A port's read of a member that hangs ends only by a reset, which is asked for from here.
-        if ending && array.posts.iter().all(|post| post.report().stopped) && array.ports_are_quiet()
-        {
+        // A port's read of a member that hangs ends only by a reset, which the driver makes on an
+        // event from here. So the control outlasts the ports' commands.
+        if finished && array.all_lanes(|lane| lane.stopped) && array.ports.are_quiet() {
             self.executor.clear();
             self.refuse_orders();
-            array.enter(Phase::Stopped);
-            array.emit(Event::Stopped);
+            array.lifecycle.enter(Phase::Stopped);
+            array.events.emit(Event::Stopped);
             worked = true;
         }
         worked
     }
 
-    fn issue(&mut self, accept: &mut dyn FnMut(&Command<'_>) -> bool) {
-        self.executor.issue(accept);
-    }
-
-    fn complete(&mut self, token: Token, result: Result<(), IoError>) {
-        self.executor.complete(token, result);
-    }
-
-    fn tokens(&self) -> usize {
-        self.executor.tokens()
-    }
+    forward_commands_to_executor!();
 }

@@ -1,14 +1,89 @@
 //! The status of a running array.
 
-use std::sync::atomic::Ordering::Relaxed;
-
-use super::Control;
-use crate::array::{Member, Phase};
-use crate::format::superblock::Standing;
+use super::parts::Parts;
+use super::{grow, scrub};
+use crate::array::{Badness, Member, Phase};
+use crate::format::superblock::DiskState;
 use crate::membership::{describe, member_status};
+use crate::sync::atomic::Ordering::Relaxed;
 use crate::{ArrayState, BlockRange, MemberState, Progress, ScrubState, Status};
 
 const LISTED_RANGES: usize = 1024;
+
+pub fn of(control: &Parts) -> Status {
+    let array = &control.array;
+    let table = array.members.table().clone();
+    let mut status = control.superblocks.read(|it| describe(it, table.slots));
+    status.num_blocks = array.blocks();
+    status.growable_to_blocks =
+        array.blocks().max(grow::room(array, &table).0 * array.layout.data as u64);
+    status.read_only = array.refuses_writes();
+    add_lanes(control, &mut status);
+
+    let line = |member: &Member| {
+        let mut line = member_status(&member.record);
+        // A rebuilt member is online once a crash can no longer undo that.
+        if member.is(DiskState::InSync) && member.changed > array.members.recorded() {
+            line.state = MemberState::Rebuilding;
+        }
+        line
+    };
+    status.base_bdevs_list = table.members.iter().map(line).collect();
+    status.base_bdevs_list.sort_by_key(|line| line.slot.unwrap_or(u32::MAX));
+    let count = |state| status.base_bdevs_list.iter().filter(|line| line.state == state).count();
+    status.redundancy = count(MemberState::Online).saturating_sub(array.layout.data) as u32;
+    status.state = if array.lifecycle.has_failed() {
+        ArrayState::Failed
+    } else if array.phase() < Phase::Serving {
+        ArrayState::Assembling
+    } else if count(MemberState::Rebuilding) > 0 && array.is_writable() {
+        ArrayState::Rebuilding
+    } else if array.members.is_degraded() {
+        ArrayState::Degraded
+    } else {
+        ArrayState::Online
+    };
+    status.rebuild = status.rebuild.filter(|_| status.state == ArrayState::Rebuilding);
+    status.reason = match array.lifecycle.failure() {
+        Some(failure) => Some(failure.message),
+        None if !array.is_writable() => Some("it was assembled read-only".to_owned()),
+        None if status.read_only => Some(
+            "a block was damaged past repair, and on_unrecoverable is read_only; start the array \
+             again to write"
+                .to_owned(),
+        ),
+        None => None,
+    };
+    status
+}
+
+fn add_lanes(control: &Parts, status: &mut Status) {
+    let array = &control.array;
+    let scrub_id = control.superblocks.read(|it| it.scrub_id);
+    let rebuilds = array.directives.read(|it| it.rebuilds.clone());
+    let (mut rebuild, mut scrub, mut bad_blocks) =
+        (Progress::default(), Progress::default(), Vec::new());
+    for lane in &array.shared_lanes {
+        let (gauges, own) = (&lane.gauges, lane.status());
+        status.used_blocks += gauges.used_blocks.load(Relaxed);
+        status.journal_used_blocks += gauges.journal_blocks.load(Relaxed);
+        let unrecoverable = own.bad_blocks.values().filter(|&&it| it == Badness::Unrecoverable);
+        status.lost_blocks += gauges.lost_blocks.load(Relaxed) + unrecoverable.count() as u64;
+        bad_blocks.extend(own.bad_blocks.keys().map(|block| block.0));
+        if rebuilds.iter().any(|rebuild| own.rebuilds.contains(&rebuild.id)) {
+            rebuild = add(rebuild, own.rebuild_progress);
+        }
+        if own.scrub_id == scrub_id {
+            scrub = add(scrub, own.scrub_progress);
+        }
+    }
+    bad_blocks.sort_unstable();
+    (status.lost_ranges, status.rebuild) = (ranges(&bad_blocks), Some(rebuild));
+    if status.scrub.state != ScrubState::Idle {
+        (status.scrub.progress, status.scrub.current) =
+            (Some(scrub), Some(scrub::found_so_far(control)));
+    }
+}
 
 fn add(total: Progress, lane: Progress) -> Progress {
     Progress { done: total.done + lane.done, total: total.total + lane.total }
@@ -20,80 +95,15 @@ fn ranges(blocks: &[u64]) -> Vec<BlockRange> {
     runs.map(|run| BlockRange { first_block: run[0], blocks: run.len() as u64 }).collect()
 }
 
-impl Control {
-    pub fn status(&self) -> Status {
-        let (state, array) = (&self.state, &self.state.array);
-        let roster = array.roster().clone();
-        let mut status = describe(&state.superblock.borrow(), roster.slots);
-        status.num_blocks = array.blocks();
-        status.growable_to_blocks =
-            array.blocks().max(state.room(&roster).0 * array.layout.data as u64);
-        status.read_only = array.is_read_only();
-        self.add_lanes(&mut status);
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-        let line = |member: &Member| {
-            let mut line = member_status(&member.record);
-            // A rebuilt member is online once a crash can no longer undo that.
-            if member.is(Standing::InSync) && member.changed > array.recorded() {
-                line.state = MemberState::Rebuilding;
-            }
-            line
-        };
-        status.base_bdevs_list = roster.members.iter().map(line).collect();
-        status.base_bdevs_list.sort_by_key(|line| line.slot.unwrap_or(u32::MAX));
-        let count =
-            |state| status.base_bdevs_list.iter().filter(|line| line.state == state).count();
-        status.redundancy = count(MemberState::Online).saturating_sub(array.layout.data) as u32;
-        status.state = if array.has_failed() {
-            ArrayState::Failed
-        } else if array.phase() < Phase::Serving {
-            ArrayState::Assembling
-        } else if count(MemberState::Rebuilding) > 0 && !array.options.read_only {
-            ArrayState::Rebuilding
-        } else if array.is_degraded() {
-            ArrayState::Degraded
-        } else {
-            ArrayState::Online
-        };
-        status.rebuild = status.rebuild.filter(|_| status.state == ArrayState::Rebuilding);
-        status.reason = match &array.notices().failure {
-            Some(failure) => Some(failure.message.clone()),
-            None if array.options.read_only => Some("it was assembled read-only".to_owned()),
-            None if status.read_only => Some(
-                "a block was damaged past repair, and on_unrecoverable is read_only; start the \
-                 array again to write"
-                    .to_owned(),
-            ),
-            None => None,
-        };
-        status
-    }
-
-    fn add_lanes(&self, status: &mut Status) {
-        let (state, array) = (&self.state, &self.state.array);
-        let scrub_id = state.superblock.borrow().scrub_id;
-        let builds = array.orders().builds.clone();
-        let (mut build, mut scrub, mut damaged) =
-            (Progress::default(), Progress::default(), Vec::new());
-        for post in &array.posts {
-            let (gauges, report) = (&post.gauges.0, post.report());
-            status.used_blocks += gauges.used_blocks.load(Relaxed);
-            status.journal_used_blocks += gauges.journal_blocks.load(Relaxed);
-            let unreadable = report.damaged.values().filter(|&&lost| !lost).count() as u64;
-            status.lost_blocks += gauges.lost_blocks.load(Relaxed) + unreadable;
-            damaged.extend(report.damaged.keys().map(|block| block.0));
-            if builds.iter().any(|build| report.building.contains(&build.id)) {
-                build = add(build, report.build_progress);
-            }
-            if report.scrub_id == scrub_id {
-                scrub = add(scrub, report.scrub_progress);
-            }
-        }
-        damaged.sort_unstable();
-        (status.lost_ranges, status.rebuild) = (ranges(&damaged), Some(build));
-        if status.scrub.state != ScrubState::Idle {
-            (status.scrub.progress, status.scrub.current) =
-                (Some(scrub), Some(state.scrub_found()));
-        }
+    #[test]
+    fn neighbours_make_one_range_and_only_the_first_ranges_are_listed() {
+        let blocks: Vec<u64> = (0..3 * 1025).filter(|block| block % 3 != 2).collect();
+        let ranges = ranges(&blocks);
+        assert_eq!(ranges.len(), 1024);
+        assert_eq!(ranges[1023], BlockRange { first_block: 3 * 1023, blocks: 2 });
     }
 }

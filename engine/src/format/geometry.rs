@@ -81,6 +81,7 @@ impl Geometry {
             && geometry.lanes < MAX_LANES
             && Layout::new(geometry).max_rows() < member_blocks
         {
+            crossed!(RowsPerLane);
             geometry = Self::with_lanes(spec, geometry.lanes + 1, members, member_blocks);
         }
         geometry
@@ -103,7 +104,7 @@ impl Geometry {
             strip_blocks: spec.strip_size_kb / 4,
             lanes,
             alignment: if spec.shape.is_some() { 1 } else { MIB_BLOCKS },
-            shape: spec.shape.unwrap_or_else(|| roomy_shape(journal_blocks, lanes, width)),
+            shape: spec.shape.unwrap_or_else(|| production_shape(journal_blocks, lanes, width)),
         };
         // A page covers whole stripes, or a stripe whole pages.
         let most = geometry.shape.page_rows.clamp(1, PAGE_ENTRIES as u32 / geometry.row_entries());
@@ -179,7 +180,7 @@ impl Geometry {
 }
 
 /// Sizes for real drives. The page's rows and the zone's bands are fitted afterwards.
-fn roomy_shape(journal_blocks: u64, lanes: u32, width: u32) -> Shape {
+fn production_shape(journal_blocks: u64, lanes: u32, width: u32) -> Shape {
     let transactions = 4;
     let areas = 2 * transactions + 1;
     let lane_blocks = (journal_blocks / u64::from(lanes)).clamp(MIN_LANE_BLOCKS, 1 << 20) as u32;

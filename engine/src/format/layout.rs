@@ -7,10 +7,10 @@ use super::geometry::{Family, Geometry};
 use super::node::Node;
 use super::root::TOP_ENTRIES;
 use crate::parity::Code;
-use crate::units::{Columns, HostBlock, MemberBlock, Page, Row, Slot, Slots, first_bits};
+use crate::units::{Columns, HostBlock, MemberBlock, Page, Row, Slot, Slots};
 
-/// Superblock copies at each end of a member.
-pub const LABEL_BLOCKS: u64 = 2;
+/// Blocks at each end of a member: one superblock for each side.
+pub const SUPERBLOCK_SIDES: u64 = 2;
 /// Two sides, of two copies each.
 pub const ROOT_BLOCKS: usize = 4;
 
@@ -56,8 +56,8 @@ impl Rotation {
 
     /// The columns that `slots` hold.
     pub fn columns(self, slots: Slots) -> Columns {
-        let twice = u64::from(slots) | u64::from(slots) << self.width;
-        (twice >> self.first) as u32 & first_bits(self.width.into())
+        let twice = u64::from(slots.bits()) | u64::from(slots.bits()) << self.width;
+        Columns::from_bits((twice >> self.first) as u32) & Columns::below(self.width.into())
     }
 }
 
@@ -78,7 +78,7 @@ impl Layout {
             Family::Mirror => (Code::Mirror, 0, zone_cells * 2 * 2),
         };
         let zone_metadata = metadata.next_multiple_of(alignment);
-        let head = (alignment / 8).max(LABEL_BLOCKS);
+        let head = (alignment / 8).max(SUPERBLOCK_SIDES);
         let payloads = (2 * shape.transactions + 1) * shape.transaction_rows;
         let lane_blocks = ROOT_BLOCKS as u64 + u64::from(shape.ring_blocks + payloads);
         Self {
@@ -109,11 +109,15 @@ impl Layout {
     }
 
     pub fn data_columns(&self) -> Columns {
-        first_bits(self.data)
+        Columns::below(self.data)
     }
 
     pub fn parity_columns(&self) -> Columns {
-        first_bits(self.width) & !self.data_columns()
+        Columns::below(self.width) - self.data_columns()
+    }
+
+    pub fn slots(&self) -> Slots {
+        Slots::below(self.width)
     }
 
     /// Which of a row's entries describes `column`.
@@ -127,7 +131,7 @@ impl Layout {
 
     /// Rows that a member of `member_blocks` has room for, in whole stripes.
     pub fn rows_on(&self, member_blocks: u64) -> u64 {
-        let room = member_blocks.saturating_sub(self.zones_start + LABEL_BLOCKS);
+        let room = member_blocks.saturating_sub(self.zones_start + SUPERBLOCK_SIDES);
         let last = (room % self.zone_blocks).saturating_sub(self.zone_metadata).min(self.zone_rows);
         (room / self.zone_blocks * self.zone_rows + last).min(self.max_rows()) & !(self.strip - 1)
     }
@@ -140,7 +144,7 @@ impl Layout {
 
     /// The least size of a member that holds `rows` rows, which is not zero.
     pub fn member_blocks_for(&self, rows: u64) -> u64 {
-        self.home(Row(rows - 1)).0 + 1 + LABEL_BLOCKS
+        self.home(Row(rows - 1)).0 + 1 + SUPERBLOCK_SIDES
     }
 
     /// A host block's row and column.
@@ -167,7 +171,7 @@ impl Layout {
         Rotation { first: first as u8, width: width as u8 }
     }
 
-    /// Where a row lies, on every member.
+    /// Where a row lies, on every member: its home location, as opposed to the journal.
     pub fn home(&self, row: Row) -> MemberBlock {
         let (zone, within) = (row.0 / self.zone_rows, row.0 % self.zone_rows);
         MemberBlock(self.zones_start + zone * self.zone_blocks + self.zone_metadata + within)
@@ -180,6 +184,11 @@ impl Layout {
 
     pub fn first_row(&self, page: Page) -> Row {
         Row(page.0 * self.page_rows)
+    }
+
+    /// How many of a page's rows lie within an array of `rows` rows.
+    pub fn rows_in(&self, page: Page, rows: u64) -> usize {
+        self.page_rows.min(rows.saturating_sub(self.first_row(page).0)) as usize
     }
 
     pub fn lane_of(&self, row: Row) -> usize {
@@ -212,6 +221,11 @@ impl Layout {
     /// The first of a lane's root blocks. Its ring follows them.
     pub fn roots(&self, lane: usize) -> MemberBlock {
         MemberBlock(self.head + lane as u64 * self.lane_blocks)
+    }
+
+    /// The two copies of one side of a lane's root.
+    pub fn root_copies(&self, lane: usize, side: bool) -> [MemberBlock; 2] {
+        [0, 1].map(|copy| self.roots(lane).plus(2 * usize::from(side) + copy))
     }
 
     pub fn ring_blocks(&self) -> u64 {

@@ -14,8 +14,9 @@ pub mod superblock;
 
 use bytes::BufMut;
 use uuid::Uuid;
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use crate::Block;
+use crate::{BLOCK_SIZE, Block};
 
 /// The kinds of metadata block. Each has its magic in bytes 4 to 7, after its CRC.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,7 +28,26 @@ pub enum Kind {
     Record,
 }
 
+/// Where a metadata block's own fields begin.
 const BODY: usize = 8;
+
+/// Checks at compile time that each field lies at the offset in its block that the format gives.
+macro_rules! assert_offsets {
+    ($layout:ty { $($field:ident: $offset:literal),+ $(,)? } ends at $end:literal) => {
+        const _: () = {
+            $(assert!(crate::format::BODY + std::mem::offset_of!($layout, $field) == $offset);)+
+            assert!(crate::format::BODY + size_of::<$layout>() == $end);
+        };
+    };
+}
+use assert_offsets;
+
+/// The body of `block` as a fixed layout, whether or not it is intact.
+fn layout_of<T: FromBytes + KnownLayout + Immutable + Unaligned>(block: &Block) -> &T {
+    const { assert!(BODY + size_of::<T>() <= BLOCK_SIZE) };
+    let Ok((layout, _)) = T::ref_from_prefix(&block[BODY..]) else { unreachable!("it fits") };
+    layout
+}
 
 impl Kind {
     fn magic(self) -> &'static [u8; 4] {
@@ -70,6 +90,12 @@ impl Seal {
         let crc = self.crc(block);
         block[..4].copy_from_slice(&crc.to_le_bytes());
         crc
+    }
+
+    /// Makes `block` out of a fixed layout.
+    fn write_layout<T: IntoBytes + Immutable>(self, block: &mut Block, layout: &T) {
+        const { assert!(BODY + size_of::<T>() <= BLOCK_SIZE) };
+        self.write(block, |out| out.put_slice(layout.as_bytes()));
     }
 
     /// The body of `block`, if it is intact and belongs here.

@@ -43,11 +43,12 @@ impl NodeRef {
     const STAMP_SHIFT: u32 = 35;
     const STAMP_MASK: u64 = u64::MAX >> Self::STAMP_SHIFT;
 
-    /// For a node whose parent is gone: something was there, and nothing will match it.
+    /// For a node whose parent is lost. It counts as written, and no copy of it will verify, so
+    /// the blocks under it read as errors and not as zeros.
     pub const UNKNOWN: Self = Self(Self::WRITTEN);
 
     /// The reference to this node once `checkpoint` has rewritten it, on its other side.
-    pub fn succeeded(self, crc: u32, checkpoint: u64, has_lost: bool) -> Self {
+    pub fn rewritten(self, crc: u32, checkpoint: u64, has_lost: bool) -> Self {
         let side = if self.is_written() && !self.side() { Self::SIDE } else { 0 };
         let lost = if has_lost { Self::HAS_LOST } else { 0 };
         Self(u64::from(crc) | Self::WRITTEN | side | lost | checkpoint << Self::STAMP_SHIFT)
@@ -132,7 +133,7 @@ mod tests {
     fn stamps_never_hide_a_change_when_they_wrap() {
         let wrap = NodeRef::STAMP_MASK + 1;
         for base in [10, wrap - 2, 3 * wrap - 1] {
-            let node = NodeRef::default().succeeded(7, base + 2, false);
+            let node = NodeRef::default().rewritten(7, base + 2, false);
             assert!(node.written_after(base + 1, base + 5));
             assert!(!node.written_after(base + 2, base + 5));
             assert!(node.written_after(base + 1, base + 2 * wrap));
@@ -144,11 +145,11 @@ mod tests {
         let (array, node) = (Uuid::from_u128(1), Node { lane: 1, level: 0, number: 5 });
         let mut block = [0xff; BLOCK_SIZE];
         let crc = node.encode(array, [9u32, 8].into_iter().map(u32::to_le_bytes), &mut block);
-        let reference = NodeRef::default().succeeded(crc, 1, false);
+        let reference = NodeRef::default().rewritten(crc, 1, false);
         assert!(node.matches(array, reference, &block));
         assert_eq!(page_entries(&block).take(3).collect::<Vec<_>>(), [9, 8, 0].map(Entry));
         assert!(!node.matches(Uuid::from_u128(2), reference, &block));
         assert!(!Node { number: 6, ..node }.matches(array, reference, &block));
-        assert!(!node.matches(array, reference.succeeded(crc ^ 1, 2, false), &block));
+        assert!(!node.matches(array, reference.rewritten(crc ^ 1, 2, false), &block));
     }
 }

@@ -2,8 +2,8 @@
 
 use uuid::Uuid;
 
-use super::layout::LABEL_BLOCKS;
-use super::superblock::{Life, Rejection, Superblock};
+use super::layout::SUPERBLOCK_SIDES;
+use super::superblock::{Rejection, Superblock, SuperblockState};
 use crate::units::MemberBlock;
 use crate::{BLOCK_SIZE, DeviceId};
 
@@ -75,7 +75,8 @@ pub struct Label {
     pub(crate) superblock: Superblock,
     /// The side that it is on. The next write goes to the other.
     pub(crate) side: bool,
-    /// Copies at the front that are wiped out. Those at the back move when a device grows.
+    /// How many of the two copies at the front are missing. Those at the back are not counted,
+    /// because they are missing from a device that has merely grown.
     pub(crate) bad_copies: u64,
 }
 
@@ -99,7 +100,7 @@ impl Label {
 
     /// Whether the array was stopped cleanly.
     pub fn clean(&self) -> bool {
-        self.superblock.life == Life::Stopped
+        self.superblock.state == SuperblockState::Clean
     }
 
     /// Its slot by its own account; `None` for a spare.
@@ -137,8 +138,8 @@ impl Contents {
 }
 
 /// The two places of one side's superblocks: at the front, and at the back.
-pub(crate) fn label_places(device_blocks: u64, side: bool) -> [MemberBlock; 2] {
-    let back = device_blocks.saturating_sub(LABEL_BLOCKS);
+pub(crate) fn superblock_places(device_blocks: u64, side: bool) -> [MemberBlock; 2] {
+    let back = device_blocks.saturating_sub(SUPERBLOCK_SIDES);
     [0, back].map(|start| MemberBlock(start + u64::from(side)))
 }
 
@@ -147,10 +148,10 @@ pub(crate) fn label_places(device_blocks: u64, side: bool) -> [MemberBlock; 2] {
 pub fn probe_ranges(device_bytes: u64) -> Vec<(u64, usize)> {
     let size = BLOCK_SIZE as u64;
     let blocks = device_bytes / size;
-    if blocks <= 2 * LABEL_BLOCKS {
+    if blocks <= 2 * SUPERBLOCK_SIDES {
         return Vec::new();
     }
-    let labels = [false, true].into_iter().flat_map(|side| label_places(blocks, side));
+    let labels = [false, true].into_iter().flat_map(|side| superblock_places(blocks, side));
     let mut ranges: Vec<_> = labels.map(|at| (at.0 * size, BLOCK_SIZE)).collect();
     ranges.push((0, (blocks * size).min(HEAD_BYTES as u64) as usize));
     ranges
@@ -202,7 +203,7 @@ pub fn identify(device_bytes: u64, reads: &[Option<Vec<u8>>]) -> Contents {
         }
     }
     match best {
-        Some((superblock, _)) if superblock.life == Life::Creating => Contents::Blank,
+        Some((superblock, _)) if superblock.state == SuperblockState::Creating => Contents::Blank,
         Some((superblock, side)) => {
             Contents::Member(Box::new(Label { superblock, side, bad_copies }))
         }

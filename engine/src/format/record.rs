@@ -9,7 +9,7 @@ use uuid::Uuid;
 use super::layout::{Layout, Rotation};
 use super::node::Entry;
 use super::{Kind, Seal};
-use crate::units::{Columns, MemberBlock, Row, Slot, bits, first_bits};
+use crate::units::{Columns, MemberBlock, Row, Slot};
 use crate::{BLOCK_SIZE, Block, MAX_MEMBERS};
 
 const BLOCK_HEADER: usize = 48;
@@ -31,7 +31,7 @@ pub fn blocks_for(bytes: usize) -> usize {
 /// Names a batch. A start of the array uses each sequence number once, so no two share one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct BatchId {
-    /// The start that wrote it.
+    /// The start of the array that wrote it, by the membership epoch of that start.
     pub generation: u64,
     /// The sequence number of its first block.
     pub first: u64,
@@ -111,7 +111,7 @@ impl<'a> Part<'a> {
 pub enum Stage {
     /// These rows are about to change.
     Ready = 1,
-    /// These rows have changed, and the transaction's ready item is spent.
+    /// These rows have changed, and the transaction's ready item no longer applies.
     Commit = 2,
 }
 
@@ -139,18 +139,25 @@ pub struct Item {
     pub entries: Vec<Entry>,
 }
 
-/// Starts an item. `put_row` must follow `rows` times.
-pub fn put_item(out: &mut Vec<u8>, stage: Stage, transaction: usize, area: usize, rows: usize) {
+/// Appends an item: each of `rows` is a change, and all of that row's new entries.
+pub fn put_item<'a>(
+    out: &mut Vec<u8>,
+    stage: Stage,
+    transaction: usize,
+    area: usize,
+    rows: impl Iterator<Item = (&'a RowChange, &'a [Entry])> + Clone,
+) {
     out.extend_from_slice(&[stage as u8, transaction as u8, area as u8]);
-    out.put_u16_le(rows as u16);
+    out.put_u16_le(rows.clone().count() as u16);
+    rows.for_each(|(change, entries)| put_row(out, change, entries));
 }
 
-pub fn put_row(out: &mut Vec<u8>, change: &RowChange, entries: &[Entry]) {
+fn put_row(out: &mut Vec<u8>, change: &RowChange, entries: &[Entry]) {
     let mut header = [0; ROW_HEADER];
     let mut fields = &mut header[..];
     fields.put_u64_le(change.row.0);
-    fields.put_u32_le(change.changed);
-    fields.put_u32_le(change.logged);
+    fields.put_u32_le(change.changed.bits());
+    fields.put_u32_le(change.logged.bits());
     fields.put_u8(change.partial.into());
     out.extend_from_slice(&header);
     out.extend(entries.iter().flat_map(|entry| entry.0.to_le_bytes()));
@@ -196,12 +203,12 @@ impl Item {
         for _ in 0..count {
             let change = RowChange {
                 row: Row(body.get_u64_le()),
-                changed: body.get_u32_le(),
-                logged: body.get_u32_le(),
+                changed: Columns::from_bits(body.get_u32_le()),
+                logged: Columns::from_bits(body.get_u32_le()),
                 partial: body.get_u8() != 0,
             };
-            if change.changed & !layout.data_columns() != 0
-                || change.logged & !first_bits(layout.width) != 0
+            if !change.changed.is_subset(layout.data_columns())
+                || !change.logged.is_subset(Columns::below(layout.width))
                 || (change.partial && (recovery || layout.is_mirror()))
             {
                 return None;
@@ -213,7 +220,7 @@ impl Item {
     }
 
     /// Each row with its new entries.
-    pub fn rows(&self, layout: &Layout) -> impl Iterator<Item = (&RowChange, &[Entry])> {
+    pub fn rows(&self, layout: &Layout) -> impl Iterator<Item = (&RowChange, &[Entry])> + Clone {
         self.rows.iter().zip(self.entries.chunks(layout.row_entries))
     }
 }
@@ -246,10 +253,9 @@ impl PayloadArea {
         change: &RowChange,
         rotation: Rotation,
     ) -> impl Iterator<Item = Payload> {
-        let partials = if change.partial { layout.parity_columns() } else { 0 };
-        // Partial parity comes after the logged columns, so it goes in the upper half.
-        bits(u64::from(change.logged) | u64::from(partials) << MAX_MEMBERS).map(move |bit| {
-            let (column, partial) = (bit % MAX_MEMBERS, bit >= MAX_MEMBERS);
+        let logged = change.logged.iter().map(|column| (column, false));
+        let partials = layout.parity_columns().when(change.partial);
+        logged.chain(partials.iter().map(|column| (column, true))).map(move |(column, partial)| {
             let slot = rotation.slot(column);
             let used = &mut self.used[slot.index()];
             *used += 1;

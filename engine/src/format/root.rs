@@ -1,20 +1,21 @@
 //! A lane's root: the top of its index, and where its journal begins.
 
-use bytes::{Buf, BufMut};
 use uuid::Uuid;
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::node::NodeRef;
 use super::record::{BatchId, MAX_COUNT};
-use super::{Kind, Seal};
+use super::{Kind, Seal, assert_offsets, layout_of};
 use crate::{Block, MAX_MEMBERS, ScrubReport};
 
 /// Index blocks of the upper level that a root names.
 pub const TOP_ENTRIES: usize = 384;
 
-/// How far a lane has filled a slot's new member.
+/// How far a lane has rebuilt a slot's new member.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct BuildMark {
-    /// The build that this is about, as the superblock names it.
+pub struct RebuildMark {
+    /// The rebuild that this is about, as the superblock names it.
     pub id: u64,
     /// The member already holds what checkpoints up to this one wrote. Zero if nothing.
     pub since: u64,
@@ -30,24 +31,74 @@ pub struct ScrubMark {
     pub found: ScrubReport,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// Where background work goes on from after a restart.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Marks {
+    pub scrub: ScrubMark,
+    /// By slot.
+    pub rebuilds: [RebuildMark; MAX_MEMBERS],
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Root {
-    /// The start that wrote it. A later start's root wins, whatever its number.
+    /// The start of the array that wrote it. A later start's root wins, whatever its number.
     pub generation: u64,
     /// The checkpoint that wrote it.
     pub number: u64,
-    /// The last checkpoint that was known to be durable on every member.
+    /// The last checkpoint that was known to be durable on every member. A member that holds this
+    /// root, and then leaves, needs to catch up only on later ones.
     pub complete: u64,
-    /// The index includes every batch up to this one.
-    pub anchor: BatchId,
+    /// The index includes every batch up to this one, so replay begins after it.
+    pub tail: BatchId,
     /// This batch was durable. Any later one of an earlier generation has been discarded.
-    pub tip: BatchId,
+    pub head: BatchId,
     pub used_blocks: u64,
     pub lost_blocks: u64,
-    pub scrub: ScrubMark,
-    pub builds: [BuildMark; MAX_MEMBERS],
+    pub marks: Marks,
     /// Up to `TOP_ENTRIES`, without the unwritten ones at the end.
     pub top: Vec<NodeRef>,
+}
+
+#[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
+#[repr(C)]
+struct RawRoot {
+    generation: U64,
+    number: U64,
+    complete: U64,
+    tail: RawBatchId,
+    head: RawBatchId,
+    used_blocks: U64,
+    lost_blocks: U64,
+    scrub_id: U64,
+    scrub_cursor: U64,
+    scrub_checked: U64,
+    scrub_repaired: U64,
+    scrub_unrecoverable: U64,
+    rebuilds: [RawRebuildMark; MAX_MEMBERS],
+    top: [U64; TOP_ENTRIES],
+}
+
+assert_offsets! {
+    RawRoot {
+        generation: 8, number: 16, complete: 24, tail: 32, head: 56, used_blocks: 80, scrub_id: 96,
+        rebuilds: 136, top: 776,
+    } ends at 3848
+}
+
+#[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
+#[repr(C)]
+struct RawBatchId {
+    generation: U64,
+    first: U64,
+    end: U64,
+}
+
+#[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
+#[repr(C)]
+struct RawRebuildMark {
+    id: U64,
+    since: U64,
+    cursor: U32,
 }
 
 pub(super) fn seal(array: Uuid, lane: usize) -> Seal {
@@ -55,21 +106,6 @@ pub(super) fn seal(array: Uuid, lane: usize) -> Seal {
 }
 
 impl Root {
-    pub fn empty() -> Self {
-        Self {
-            generation: 0,
-            number: 0,
-            complete: 0,
-            anchor: BatchId::default(),
-            tip: BatchId::default(),
-            used_blocks: 0,
-            lost_blocks: 0,
-            scrub: ScrubMark::default(),
-            builds: [BuildMark::default(); MAX_MEMBERS],
-            top: Vec::new(),
-        }
-    }
-
     /// Like `clone_from`, but sure to reuse the memory of `top`.
     pub fn copy_from(&mut self, other: &Self) {
         let mut top = std::mem::take(&mut self.top);
@@ -77,72 +113,113 @@ impl Root {
         *self = Self { top, ..*other };
     }
 
-    /// Of two roots, the one with the greater age is newer.
-    pub fn age(&self) -> (u64, u64) {
+    /// Orders the roots of one lane: the greater is the newer.
+    pub fn recency(&self) -> (u64, u64) {
         (self.generation, self.number)
     }
 
     pub fn encode(&self, array: Uuid, lane: usize, block: &mut Block) {
-        let Self { anchor, tip, scrub, .. } = self;
-        seal(array, lane).write(block, |out| {
-            let words = [
-                self.generation,
-                self.number,
-                self.complete,
-                anchor.generation,
-                anchor.first,
-                anchor.end,
-                tip.generation,
-                tip.first,
-                tip.end,
-                self.used_blocks,
-                self.lost_blocks,
-                scrub.id,
-                scrub.cursor.into(),
-                scrub.found.checked_blocks,
-                scrub.found.repaired_blocks,
-                scrub.found.unrecoverable_blocks,
-            ];
-            words.into_iter().for_each(|word| out.put_u64_le(word));
-            for build in &self.builds {
-                out.put_u64_le(build.id);
-                out.put_u64_le(build.since);
-                out.put_u32_le(build.cursor);
-            }
-            self.top.iter().for_each(|reference| out.put_u64_le(reference.0));
-        });
+        let batch = |id: BatchId| RawBatchId {
+            generation: id.generation.into(),
+            first: id.first.into(),
+            end: id.end.into(),
+        };
+        let scrub = self.marks.scrub;
+        let raw = RawRoot {
+            generation: self.generation.into(),
+            number: self.number.into(),
+            complete: self.complete.into(),
+            tail: batch(self.tail),
+            head: batch(self.head),
+            used_blocks: self.used_blocks.into(),
+            lost_blocks: self.lost_blocks.into(),
+            scrub_id: scrub.id.into(),
+            scrub_cursor: u64::from(scrub.cursor).into(),
+            scrub_checked: scrub.found.checked_blocks.into(),
+            scrub_repaired: scrub.found.repaired_blocks.into(),
+            scrub_unrecoverable: scrub.found.unrecoverable_blocks.into(),
+            rebuilds: self.marks.rebuilds.map(|mark| RawRebuildMark {
+                id: mark.id.into(),
+                since: mark.since.into(),
+                cursor: mark.cursor.into(),
+            }),
+            top: std::array::from_fn(|index| self.top.get(index).map_or(0, |it| it.0).into()),
+        };
+        seal(array, lane).write_layout(block, &raw);
     }
 
     pub fn decode(array: Uuid, lane: usize, block: &Block) -> Option<Self> {
-        let mut body = seal(array, lane).open(block)?;
-        let mut word = || Some(body.get_u64_le()).filter(|&word| word < MAX_COUNT);
-        let mut root = Self {
-            generation: word()?,
-            number: word()?,
-            complete: word()?,
-            anchor: BatchId { generation: word()?, first: word()?, end: word()? },
-            tip: BatchId { generation: word()?, first: word()?, end: word()? },
-            used_blocks: word()?,
-            lost_blocks: word()?,
-            scrub: ScrubMark {
-                id: word()?,
-                cursor: word()?.try_into().ok()?,
-                found: ScrubReport {
-                    finished_at: 0,
-                    checked_blocks: word()?,
-                    repaired_blocks: word()?,
-                    unrecoverable_blocks: word()?,
-                },
-            },
-            ..Self::empty()
+        seal(array, lane).open(block)?;
+        let raw: &RawRoot = layout_of(block);
+        let count = |word: U64| Some(word.get()).filter(|&word| word < MAX_COUNT);
+        let batch = |&RawBatchId { generation, first, end }: &RawBatchId| {
+            Some(BatchId { generation: count(generation)?, first: count(first)?, end: count(end)? })
         };
-        for build in &mut root.builds {
-            let (id, since, cursor) = (body.get_u64_le(), body.get_u64_le(), body.get_u32_le());
-            *build = BuildMark { id, since, cursor };
-        }
-        let top = &body.as_chunks::<8>().0[..TOP_ENTRIES];
-        let used = top.iter().rposition(|word| *word != [0; 8]).map_or(0, |last| last + 1);
-        root.top = top[..used].iter().map(|word| NodeRef(u64::from_le_bytes(*word))).collect();
-        (root.anchor <= root.tip && root.anchor.end <= root.tip.end).then_some(root)
+        let scrub = ScrubMark {
+            id: count(raw.scrub_id)?,
+            cursor: raw.scrub_cursor.get().try_into().ok()?,
+            found: ScrubReport {
+                finished_at: 0,
+                checked_blocks: count(raw.scrub_checked)?,
+                repaired_blocks: count(raw.scrub_repaired)?,
+                unrecoverable_blocks: count(raw.scrub_unrecoverable)?,
+            },
+        };
+        let rebuilds = raw.rebuilds.each_ref().map(|mark| RebuildMark {
+            id: mark.id.get(),
+            since: mark.since.get(),
+            cursor: mark.cursor.get(),
+        });
+        let used = raw.top.iter().rposition(|&word| word != 0).map_or(0, |last| last + 1);
+        let root = Self {
+            generation: count(raw.generation)?,
+            number: count(raw.number)?,
+            complete: count(raw.complete)?,
+            tail: batch(&raw.tail)?,
+            head: batch(&raw.head)?,
+            used_blocks: count(raw.used_blocks)?,
+            lost_blocks: count(raw.lost_blocks)?,
+            marks: Marks { scrub, rebuilds },
+            top: raw.top[..used].iter().map(|word| NodeRef(word.get())).collect(),
+        };
+        (root.tail <= root.head && root.tail.end <= root.head.end).then_some(root)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::BLOCK_SIZE;
+    use crate::format::stored_crc;
+
+    #[test]
+    fn the_fullest_root_has_the_bytes_of_format_version_1_and_reads_back_only_in_its_lane() {
+        let found = ScrubReport {
+            finished_at: 0,
+            checked_blocks: 14,
+            repaired_blocks: 15,
+            unrecoverable_blocks: 16,
+        };
+        let rebuilds = std::array::from_fn(|slot| RebuildMark {
+            id: 100 + slot as u64,
+            since: 200 + slot as u64,
+            cursor: 300 + slot as u32,
+        });
+        let root = Root {
+            generation: 1,
+            number: 2,
+            complete: 3,
+            tail: BatchId { generation: 4, first: 5, end: 6 },
+            head: BatchId { generation: 7, first: 8, end: 9 },
+            used_blocks: 10,
+            lost_blocks: 11,
+            marks: Marks { scrub: ScrubMark { id: 12, cursor: 13, found }, rebuilds },
+            top: (1..=TOP_ENTRIES as u64).map(NodeRef).collect(),
+        };
+        let (array, mut block) = (Uuid::from_u128(77), [0xff; BLOCK_SIZE]);
+        root.encode(array, 3, &mut block);
+        assert_eq!(stored_crc(&block), 0xd8c3_1c2f);
+        assert_eq!(Root::decode(array, 2, &block), None);
+        assert_eq!(Root::decode(array, 3, &block), Some(root));
     }
 }

@@ -1,14 +1,16 @@
 //! Row locks. A row has one holder: a transaction, or a task that is verifying it.
 //!
-//! Transactions never wait while they hold a row, and the other tasks take rows in rising order,
-//! so there is no deadlock. A waiting task is handed the row, so writes cannot starve it.
+//! Transactions never wait for a row while they hold one, and the other tasks take rows in rising
+//! order, so there is no deadlock. A released row goes straight to a task that waits for it, so
+//! writes cannot starve that task.
 
+use std::cell::RefCell;
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::hash::{BuildHasherDefault, Hasher};
 
-use super::State;
-use crate::runtime::{Halt, Task};
+use crate::array::OrFailed;
+use crate::runtime::{Scheduler, Signal, Task};
 use crate::units::Row;
 
 #[derive(Default)]
@@ -31,65 +33,100 @@ impl Hasher for RowHasher {
 #[derive(Clone, Copy)]
 struct Lock {
     task: u8,
-    /// The row's place in the holder's transaction.
-    place: u16,
-    heir: Option<u8>,
+    /// The row's index in the holder's transaction.
+    index: u16,
+    next_task: Option<u8>,
 }
 
-pub struct Locks(HashMap<Row, Lock, BuildHasherDefault<RowHasher>>);
-
-impl Locks {
-    pub fn new(rows: usize) -> Self {
-        // At under half full the table tidies itself in place, and never allocates again.
-        Self(HashMap::with_capacity_and_hasher(2 * rows + 16, BuildHasherDefault::default()))
-    }
-
-    /// Takes the row for `task`, at `place`, if it is free. Returns its place with `task`: that
-    /// one, or the one it had already. `None` if another task holds it.
-    pub fn take(&mut self, row: Row, task: usize, place: usize) -> Option<usize> {
-        let lock = Lock { task: task as u8, place: place as u16, heir: None };
-        let lock = self.0.entry(row).or_insert(lock);
-        (usize::from(lock.task) == task).then_some(lock.place.into())
-    }
-
-    fn take_or_queue(&mut self, row: Row, task: usize) -> bool {
-        let taken = self.take(row, task, 0).is_some();
-        if !taken && let Some(lock) = self.0.get_mut(&row) {
-            lock.heir.get_or_insert(task as u8);
-        }
-        taken
-    }
-
-    pub fn release(&mut self, row: Row) {
-        if let Entry::Occupied(mut held) = self.0.entry(row) {
-            match held.get().heir {
-                Some(task) => *held.get_mut() = Lock { task, place: 0, heir: None },
-                None => drop(held.remove()),
-            }
-        }
-    }
+pub struct RowLocks {
+    held: RefCell<HashMap<Row, Lock, BuildHasherDefault<RowHasher>>>,
+    released: Signal,
 }
 
-impl State {
-    pub(super) async fn lock_rows(&self, task: &Task, first: Row, rows: usize) -> Result<(), Halt> {
+impl RowLocks {
+    /// For up to `rows` locked rows.
+    pub fn new(rows: usize, scheduler: &Scheduler) -> Self {
+        // A table that is under half full rehashes in place, so it never allocates again.
+        let held = HashMap::with_capacity_and_hasher(2 * rows + 16, BuildHasherDefault::default());
+        Self { held: RefCell::new(held), released: scheduler.signal() }
+    }
+
+    /// Takes a free row for the transaction that `task` runs, as its row number `index`. Returns
+    /// the row's number there, which is an earlier one if `task` had it already. `None` if another
+    /// task holds it.
+    pub fn try_lock(&self, row: Row, task: usize, index: usize) -> Option<usize> {
+        let lock = Lock { task: task as u8, index: index as u16, next_task: None };
+        let lock = *self.held.borrow_mut().entry(row).or_insert(lock);
+        if usize::from(lock.task) != task {
+            self.released.watch();
+            return None;
+        }
+        Some(lock.index.into())
+    }
+
+    fn lock_or_queue(&self, row: Row, task: usize) -> bool {
+        let locked = self.try_lock(row, task, 0).is_some();
+        if !locked && let Some(lock) = self.held.borrow_mut().get_mut(&row) {
+            lock.next_task.get_or_insert(task as u8);
+        }
+        locked
+    }
+
+    /// Waits for a run of rows.
+    pub async fn lock(&self, task: &Task, first: Row, rows: usize) -> OrFailed {
         let mut held = 0;
         task.until(|| {
-            let mut locks = self.locks.borrow_mut();
             held +=
-                (held..rows).take_while(|&i| locks.take_or_queue(first.plus(i), task.id)).count();
+                (held..rows).take_while(|&i| self.lock_or_queue(first.plus(i), task.id)).count();
             held == rows
         })
         .await
     }
 
-    pub(super) fn unlock_rows(&self, first: Row, rows: usize) {
-        self.unlock((0..rows).map(|index| first.plus(index)));
+    pub fn unlock(&self, task: usize, rows: impl Iterator<Item = Row>) {
+        let mut held = self.held.borrow_mut();
+        for row in rows {
+            let Entry::Occupied(mut lock) = held.entry(row) else {
+                panic!("{row:?} is not locked")
+            };
+            invariant!(usize::from(lock.get().task) == task, "only its holder unlocks a row");
+            match lock.get().next_task {
+                Some(task) => *lock.get_mut() = Lock { task, index: 0, next_task: None },
+                None => drop(lock.remove()),
+            }
+        }
+        self.released.notify();
     }
 
-    pub(super) fn unlock(&self, rows: impl Iterator<Item = Row>) {
-        let mut locks = self.locks.borrow_mut();
-        rows.for_each(|row| locks.release(row));
-        self.may_admit.set(true);
-        self.runtime.nudge();
+    pub fn is_locked(&self, row: Row) -> bool {
+        self.held.borrow().contains_key(&row)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::{holds, woken};
+
+    #[test]
+    fn a_transaction_finds_its_own_row_again_and_is_kept_from_another_s() {
+        let scheduler = Scheduler::default();
+        let locks = RowLocks::new(4, &scheduler);
+        assert_eq!(locks.try_lock(Row(7), 1, 3), Some(3));
+        assert_eq!(locks.try_lock(Row(7), 1, 4), Some(3));
+        assert!(!holds(&scheduler, 2, || locks.try_lock(Row(7), 2, 0).is_some()));
+        locks.unlock(1, [Row(7)].into_iter());
+        assert_eq!(woken(&scheduler), [2]);
+        assert!(!locks.is_locked(Row(7)));
+    }
+
+    #[test]
+    fn a_task_that_waits_gets_the_row_before_any_write() {
+        let locks = RowLocks::new(4, &Scheduler::default());
+        locks.try_lock(Row(7), 1, 0);
+        assert!(!locks.lock_or_queue(Row(7), 5));
+        locks.unlock(1, [Row(7)].into_iter());
+        assert_eq!(locks.try_lock(Row(7), 1, 0), None);
+        assert!(locks.lock_or_queue(Row(7), 5));
     }
 }

@@ -1,108 +1,51 @@
-//! A lane: a share of the stripes, with a journal and an index of its own, run by one thread.
+//! A lane: a share of the stripes, with a journal and checksums of its own, run by one thread.
 //!
-//! Its tasks share [`State`] through cells, and never hold a borrow across an `await`.
+//! Two kinds of thing are in here. *Parts* own state, do no waiting, and wake the tasks that wait
+//! on them; `parts` lists them. *Flows* are `async` functions that use the parts and do the I/O. A
+//! flow is interrupted only at an `await`, and no part stays borrowed across one.
 //!
-//! | file | job |
-//! | --- | --- |
-//! | `jobs`, `admit` | take requests from ports, and gather their rows into transactions |
-//! | `write`, `prepare` | what happens on a write; working out the new parity |
-//! | `journal`, `checkpoint` | write records; write pages and roots, and free the journal |
-//! | `pages`, `nodes` | keep pages in the cache; read them and index blocks from their copies |
-//! | `reread`, `window` | the careful read; verifying and repairing rows |
-//! | `scan`, `recover`, `resolve` | read the journal at a start; replay it; settle cut writes |
-//! | `sweep` | rebuild and scrub |
+//! | folder | job | start at |
+//! | --- | --- | --- |
+//! | `write` | gather writes into transactions, and journal them | `steps` |
+//! | `checksums` | keep pages in the cache, and checkpoint them | `frames`, `checkpoint` |
+//! | `repair` | reread, verify and rewrite what a port could not read | `read` |
+//! | `recovery` | at a start, read the journal and finish what a crash interrupted | `scan`, `replay` |
+//! | `background` | rebuild and scrub | `coordinator` |
 
-mod admit;
-mod checkpoint;
+mod background;
+mod checksums;
+mod context;
 mod jobs;
-mod journal;
+mod lifecycle;
 mod locks;
-mod nodes;
-mod pages;
-mod prepare;
-mod recover;
-mod reread;
-mod resolve;
-mod scan;
-mod sweep;
-mod window;
+mod parts;
+mod recovery;
+mod repair;
 mod write;
 
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use self::admit::Transaction;
-use self::checkpoint::Checkpoints;
-use self::jobs::Jobs;
-use self::journal::Journal;
-use self::locks::Locks;
-use self::pages::Pages;
-use self::sweep::Sweep;
-use self::window::Window;
-use crate::array::{Array, LanePost, Phase};
+use self::background::pass::WORKERS;
+use self::background::throttle::Throttle;
+use self::parts::Parts;
+use self::repair::row_buffer::{self, RowBuffer};
+use self::write::admit::Admission;
+use self::write::journal::Journal;
+use self::write::transaction::Transaction;
+use crate::array::Array;
 use crate::buffer::Pool;
-use crate::checksums::{Cache, Index};
-use crate::format::layout::Layout;
-use crate::format::root::Root;
 use crate::runtime::queue::Queue;
-use crate::runtime::{Executor, Halt, Runtime, Task};
-use crate::units::Row;
-use crate::{Block, Command, Driven, IoError, Micros, Refusal, RequestError, Token};
+use crate::runtime::{Executor, forward_commands_to_executor};
+use crate::{Driven, Micros, Refusal};
 
 /// Member commands that a lane has in flight at most.
 const TOKENS: usize = 1024;
 
-/// What a lane's tasks share.
-struct State {
-    array: Arc<Array>,
-    number: usize,
-    runtime: Rc<Runtime>,
-    /// The rows of the array that the index covers.
-    rows: Cell<u64>,
-    jobs: RefCell<Jobs>,
-    locks: RefCell<Locks>,
-    journal: RefCell<Journal>,
-    pages: RefCell<Pages>,
-    index: RefCell<Index>,
-    /// The last durable root, but for the marks of rebuild and scrub, which run ahead of it.
-    root: RefCell<Root>,
-    checkpoints: Checkpoints,
-    sweep: RefCell<Sweep>,
-    /// On a read-only start: the blocks that recovery would have written, by row and column.
-    overlay: RefCell<BTreeMap<(Row, usize), Box<Block>>>,
-    /// Something has happened that may let a waiting write in.
-    may_admit: Cell<bool>,
-    /// Transactions that have not yet got their ready item out.
-    preparing: Cell<usize>,
-    /// The lane takes no more jobs.
-    closed: Cell<bool>,
-    done: Cell<bool>,
-}
-
-impl State {
-    fn layout(&self) -> &Layout {
-        &self.array.layout
-    }
-
-    fn post(&self) -> &LanePost {
-        &self.array.posts[self.number]
-    }
-
-    fn cache(&self) -> &Cache {
-        self.post().cache.get().expect("the scan made the cache")
-    }
-
-    fn is_writable(&self) -> bool {
-        !self.array.options.read_only
-    }
-}
-
 /// A share of the stripes. Make it on the thread that is to drive it.
 pub struct Lane {
     executor: Executor,
-    state: Rc<State>,
+    parts: Rc<Parts>,
     stopped: bool,
 }
 
@@ -113,122 +56,68 @@ impl Lane {
         let rows_in_flight = layout.transactions() * layout.transaction_rows();
         let queue = Queue::new(rows_in_flight * (layout.parities + 2), TOKENS);
         let executor = Executor::new(array, queue);
-        let pages = layout.lane_pages(number, array.rows());
-        let state = Rc::new(State {
-            array: array.clone(),
-            number,
-            runtime: executor.runtime.clone(),
-            rows: Cell::new(array.rows()),
-            jobs: RefCell::new(Jobs::new(array.posts[number].mailbox.capacity())),
-            locks: RefCell::new(Locks::new(rows_in_flight + 2 * layout.transaction_rows())),
-            journal: RefCell::new(Journal::new(layout)),
-            pages: RefCell::default(),
-            index: RefCell::new(Index::new(pages, layout.geometry.shape.fanout as usize)),
-            root: RefCell::new(Root::empty()),
-            checkpoints: Checkpoints::default(),
-            sweep: RefCell::default(),
-            overlay: RefCell::default(),
-            may_admit: Cell::new(false),
-            preparing: Cell::new(0),
-            closed: Cell::new(false),
-            done: Cell::new(false),
-        });
-        let mut lane = Self { executor, state, stopped: false };
+        let parts = Rc::new(Parts::new(array, number, executor.scheduler()));
+        let mut lane = Self { executor, parts, stopped: false };
         if let Err(refusal) = lane.spawn_tasks() {
-            array.fail(refusal);
+            array.lifecycle.fail(refusal);
         }
         lane
     }
 
-    /// The order matters for speed alone: the journal comes after the transactions, so that what
-    /// they append in one round shares a record.
+    /// The lane ends when its first task does. The order of the others matters for speed alone:
+    /// the journal's writer comes after the transactions, so that what they append in one round
+    /// shares a batch.
     fn spawn_tasks(&mut self) -> Result<(), Refusal> {
-        let (executor, state) = (&mut self.executor, &self.state);
-        let (array, layout) = (&state.array, state.layout());
-        let rows = layout.transaction_rows();
+        let (executor, lane) = (&mut self.executor, &self.parts);
+        let (array, layout, scheduler) = (&lane.array, lane.layout(), executor.scheduler().clone());
+        let (rows, longest_batch) = (layout.transaction_rows(), Journal::longest_batch(layout));
         let pool = |blocks| Pool::new(&array.memory, blocks);
-        let window = || Window::new(array, window::MAX_ROWS.min(rows).min(256 / layout.width));
+        let buffered_rows = row_buffer::MAX_ROWS.min(rows).min(256 / layout.width);
 
-        let scratch = pool((2 * rows).max(2 * layout.width).max(Journal::longest_batch(layout)))?;
-        executor.spawn(|task| live(task, state.clone(), scratch));
-        executor.spawn(|task| jobs::serve_fetches(task, state.clone()));
+        let scratch = pool((2 * rows).max(2 * layout.width).max(longest_batch))?;
+        executor.spawn(|task| lifecycle::run(task, lane.clone(), scratch));
+        executor.spawn(|task| checksums::load::answer_ports(task, lane.clone()));
         for _ in 0..(rows / 32).max(2) {
-            let window = window()?;
-            executor.spawn(|task| reread::run(task, state.clone(), window));
+            let buffer = RowBuffer::new(array, buffered_rows)?;
+            executor.spawn(|task| repair::read::run(task, lane.clone(), buffer));
         }
-        if state.is_writable() {
+        if array.is_writable() {
             let scratch = pool(1)?;
-            executor.spawn(|task| sweep::direct(task, state.clone(), scratch));
-            for worker in 0..sweep::WORKERS {
-                let window = window()?;
-                executor.spawn(|task| sweep::work(task, state.clone(), worker, window));
+            executor.spawn(|task| background::coordinator::run(task, lane.clone(), scratch));
+            let throttle = Rc::new(Throttle::new(array, buffered_rows, &scheduler));
+            for number in 0..WORKERS {
+                let (buffer, throttle) = (RowBuffer::new(array, buffered_rows)?, throttle.clone());
+                let lane = lane.clone();
+                executor
+                    .spawn(|task| background::worker::run(task, lane, number, buffer, throttle));
             }
+            let admission = Rc::new(Admission::new(lane, &scheduler));
             for number in 0..layout.transactions() {
-                let transaction = Transaction::new(array, number)?;
-                executor.spawn(|task| write::run(task, state.clone(), transaction));
+                let (transaction, admission) =
+                    (Transaction::new(array, number)?, admission.clone());
+                executor
+                    .spawn(|task| write::steps::run(task, lane.clone(), admission, transaction));
             }
-            let records = pool(Journal::longest_batch(layout))?;
-            executor.spawn(|task| journal::run(task, state.clone(), records));
+            let batch = pool(longest_batch)?;
+            executor.spawn(|task| write::batches::run(task, lane.clone(), batch));
             let nodes = pool(2 * rows)?;
-            executor.spawn(|task| checkpoint::run(task, state.clone(), nodes));
+            executor.spawn(|task| checksums::checkpoint::run(task, lane.clone(), nodes));
         }
-        let loaders = Rc::new(pool((rows / 2).clamp(2, 64))?);
-        for index in 0..loaders.len() {
-            executor.spawn(|task| pages::load(task, state.clone(), loaders.clone(), index));
+        let pages = Rc::new(pool((rows / 2).clamp(2, 64))?);
+        for index in 0..pages.len() {
+            executor.spawn(|task| checksums::load::run(task, lane.clone(), pages.clone(), index));
         }
         Ok(())
     }
 
-    /// Fails whatever is left. No member has any host's memory in hand by now.
-    fn wind_up(&mut self) {
+    /// Fails whatever jobs are left. No command is in flight, so no member is using a host's memory.
+    fn stop(&mut self) {
         self.executor.clear();
-        self.state.jobs.borrow_mut().fail_all();
-        while let Some(job) = self.state.post().mailbox.pop() {
-            job.answer(Err(RequestError::Failed));
-        }
+        self.parts.jobs.fail_all();
+        let shared = self.parts.shared();
+        shared.mailbox.fail_all();
+        shared.milestones.update(|done| done.stopped = true);
         self.stopped = true;
-        self.state.post().report().stopped = true;
-        self.state.array.announce();
-    }
-}
-
-/// A lane's life, from its start to a clean stop.
-async fn live(task: Task, lane: Rc<State>, scratch: Pool) -> Result<(), Halt> {
-    let array = &lane.array;
-    let found = scan::run(&task, &lane, &scratch).await?;
-    lane.post().report().scanned = true;
-    array.announce();
-
-    task.until(|| array.phase() >= Phase::Recovering).await?;
-    let recovery = recover::run(&task, &lane, &scratch, found).await?;
-    drop(scratch);
-    lane.post().report().recovery = Some(recovery);
-
-    let mut version = 0;
-    while array.phase() < Phase::Stopping {
-        let rows = array.orders().rows;
-        if rows != lane.post().report().rows {
-            lane.index.borrow_mut().grow(lane.layout().lane_pages(lane.number, rows));
-            lane.rows.set(rows);
-            lane.post().report().rows = rows;
-            array.announce();
-        }
-        task.until(|| array.version() != version || array.phase() >= Phase::Stopping).await?;
-        version = array.version();
-    }
-
-    task.until(|| lane.jobs.borrow().is_empty() && lane.is_at_rest()).await?;
-    lane.closed.set(true);
-    if lane.is_writable() {
-        lane.checkpoint_fully(&task).await?;
-    }
-    lane.done.set(true);
-    Ok(())
-}
-
-impl State {
-    fn is_at_rest(&self) -> bool {
-        self.journal.borrow().open_transactions() == 0 && !self.sweep.borrow().is_active()
     }
 }
 
@@ -237,27 +126,13 @@ impl Driven for Lane {
         if self.stopped {
             return false;
         }
-        let failed = self.state.array.has_failed();
-        if !self.state.closed.get() {
-            self.state.take_jobs();
-        }
+        self.parts.jobs.receive(&self.parts.shared().mailbox);
         let worked = self.executor.poll(now);
-        if (failed || self.state.done.get()) && self.executor.is_quiet() {
-            self.wind_up();
-            return true;
+        if self.executor.is_finished() {
+            self.stop();
         }
-        worked
+        worked || self.stopped
     }
 
-    fn issue(&mut self, accept: &mut dyn FnMut(&Command<'_>) -> bool) {
-        self.executor.issue(accept);
-    }
-
-    fn complete(&mut self, token: Token, result: Result<(), IoError>) {
-        self.executor.complete(token, result);
-    }
-
-    fn tokens(&self) -> usize {
-        self.executor.tokens()
-    }
+    forward_commands_to_executor!();
 }

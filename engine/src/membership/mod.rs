@@ -1,11 +1,11 @@
 //! Which devices make up an array, judged from their superblocks alone. No I/O here.
 
-mod kinship;
+mod freshness;
 mod report;
 mod survey;
 mod unfinished;
 
-pub use kinship::{Kinship, kinship};
+pub use freshness::{Freshness, freshness};
 pub use report::{describe, member_status};
 pub use survey::{Survey, plan, survey};
 pub use unfinished::with_creation_finished;

@@ -2,7 +2,7 @@
 
 use crate::format::geometry::Family;
 use crate::format::layout::Layout;
-use crate::format::superblock::{MemberRecord, Standing, Superblock};
+use crate::format::superblock::{DiskState, MemberRecord, Superblock};
 use crate::units::Slots;
 use crate::{BLOCK_SIZE, Level, MemberState, MemberStatus, ScrubStatus, Status, simd};
 
@@ -16,7 +16,7 @@ pub fn describe(superblock: &Superblock, slots: Slots) -> Status {
         raid_level: match superblock.geometry.family {
             Family::Xor => Level::Raid5,
             Family::Pq => Level::Raid6,
-            Family::Mirror if slots.count_ones() > 1 => Level::Raid1,
+            Family::Mirror if slots.len() > 1 => Level::Raid1,
             Family::Mirror => Level::Single,
         },
         strip_size_kb: superblock.geometry.strip_blocks * 4,
@@ -43,14 +43,14 @@ pub fn member_status(record: &MemberRecord) -> MemberStatus {
         slot: record.slot.map(|slot| slot.0.into()),
         name: record.name.clone(),
         uuid: record.uuid,
-        state: match record.standing {
-            Standing::InSync => MemberState::Online,
-            Standing::Building => MemberState::Rebuilding,
-            Standing::Spare => MemberState::Spare,
-            Standing::Absent => MemberState::Missing,
+        state: match record.state {
+            DiskState::InSync => MemberState::Online,
+            DiskState::Rebuilding => MemberState::Rebuilding,
+            DiskState::Spare => MemberState::Spare,
+            DiskState::Absent => MemberState::Missing,
             _ => MemberState::Failed,
         },
-        reason: record.standing.is_out().then(|| format!("it {}", record.standing.cause())),
+        reason: record.state.is_out().then(|| format!("it {}", record.state.cause())),
         counts: record.counts,
     }
 }

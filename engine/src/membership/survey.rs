@@ -2,9 +2,9 @@
 
 use uuid::Uuid;
 
-use super::{Kinship, describe, kinship, member_status, with_creation_finished};
+use super::{Freshness, describe, freshness, member_status, with_creation_finished};
 use crate::format::layout::Layout;
-use crate::format::superblock::{MemberRecord, Standing, Superblock};
+use crate::format::superblock::{DiskState, MemberRecord, Superblock};
 use crate::{
     Assembly, Candidate, DeviceId, MemberState, MemberStatus, Refusal, RefusalKind, Status,
 };
@@ -42,7 +42,7 @@ struct Present<'a> {
 
 /// Why a member that is present is not used.
 #[derive(Clone)]
-struct Objection(MemberState, String);
+struct Exclusion(MemberState, String);
 
 /// Judges `candidates` as members of the array `uuid`. `None` if none of them is one.
 pub fn survey(uuid: Uuid, candidates: &[Candidate], how: &Assembly) -> Option<Survey> {
@@ -54,34 +54,34 @@ pub fn plan<'a>(uuid: Uuid, candidates: &'a [Candidate], how: &Assembly) -> Opti
         |device: &'a Candidate| Some(Present { device, own: &device.label_of(uuid)?.superblock });
     let present: Vec<_> = candidates.iter().filter_map(present).collect();
     let preferred = present.iter().find(|it| Some(&it.device.name) == how.prefer.as_ref()).copied();
-    let speaker = speaker(&present, preferred)?;
-    let mut superblock = speaker.own.clone();
+    let freshest = freshest(&present, preferred)?;
+    let mut superblock = freshest.own.clone();
     let layout = Layout::new(superblock.geometry);
-    let mut objections: Vec<_> =
-        present.iter().map(|it| objection(*it, speaker.own, &present, preferred)).collect();
+    let mut exclusions: Vec<_> =
+        present.iter().map(|it| exclusion(*it, freshest.own, &present, preferred)).collect();
 
-    let up_to_date = count_in_sync(&superblock, &present, &objections);
+    let up_to_date = count_in_sync(&superblock, &present, &exclusions);
     let recorded = count_voters(&superblock, &present, up_to_date);
     let mut risks = Vec::new();
     if how.force {
         risks = take_stale(
             &mut superblock,
             &present,
-            &mut objections,
+            &mut exclusions,
             layout.data.saturating_sub(up_to_date),
         );
     }
     let usable = up_to_date + risks.len();
-    let used = present.iter().zip(&objections).filter(|(_, objection)| objection.is_none());
+    let used = present.iter().zip(&exclusions).filter(|(_, exclusion)| exclusion.is_none());
     let devices: Vec<_> = used.map(|(it, _)| (it.own.member, it.device)).collect();
-    let status = explain(&superblock, candidates, &present, &objections);
+    let status = explain(&superblock, candidates, &present, &exclusions);
 
     let name = &superblock.name;
-    let rival = rival(speaker.own, &present);
+    let rival = rival(freshest.own, &present);
     let refusal = |kind, message: String| Err(Refusal::new(kind, message));
-    let twins = present.iter().find(|it| {
+    let clones = present.iter().find(|it| {
         preferred.is_none_or(|chosen| chosen.own.member != it.own.member)
-            && has_equal_twin(**it, &present)
+            && has_equal_clone(**it, &present)
     });
     let absent = || {
         let out = status
@@ -104,20 +104,20 @@ pub fn plan<'a>(uuid: Uuid, candidates: &'a [Candidate], how: &Assembly) -> Opti
             format!(
                 "{:?} and {:?} are halves of {name:?} that were written apart, and neither is touched; \
                  assemble it with prefer set to the one whose data you want to keep",
-                speaker.device.name, rival.device.name
+                freshest.device.name, rival.device.name
             ),
         )
-    } else if let Some(twin) = twins {
+    } else if let Some(copy) = clones {
         refusal(
             RefusalKind::Damaged,
             format!(
                 "{:?} and another device are copies of the same member of {name:?}; detach or wipe \
                  the copy, or assemble with prefer set to the original",
-                twin.device.name
+                copy.device.name
             ),
         )
     } else if usable < layout.data {
-        let stale = objections.iter().flatten().any(|it| it.0 == MemberState::Stale) && !how.force;
+        let stale = exclusions.iter().flatten().any(|it| it.0 == MemberState::Stale) && !how.force;
         let or_force = if stale { ", or assemble with force to use the stale ones" } else { "" };
         refusal(
             RefusalKind::Incomplete,
@@ -159,49 +159,49 @@ pub fn plan<'a>(uuid: Uuid, candidates: &'a [Candidate], how: &Assembly) -> Opti
     }
 
     let status = Status { reason: verdict.as_ref().err().map(Refusal::to_string), ..status };
-    let complete = up_to_date == superblock.slots.count_ones() as usize
+    let complete = up_to_date == superblock.slots.len()
         && superblock
             .members
             .iter()
-            .filter(|it| it.standing == Standing::Building)
+            .filter(|it| it.state == DiskState::Rebuilding)
             .all(|building| devices.iter().any(|(uuid, _)| *uuid == building.uuid));
     let used = devices.iter().map(|(_, device)| device.id).collect();
     Some(Plan { survey: Survey { status, verdict, complete, used }, superblock, devices, forks })
 }
 
-/// The member whose superblock speaks for the array: the newest, on the preferred side if any,
-/// and never on a side that an operator decided against.
-fn speaker<'a>(present: &[Present<'a>], preferred: Option<Present<'a>>) -> Option<Present<'a>> {
+/// The member whose superblock the array starts from: the newest, in the preferred half if one was
+/// named, and never in a half that an operator decided against.
+fn freshest<'a>(present: &[Present<'a>], preferred: Option<Present<'a>>) -> Option<Present<'a>> {
     let eligible = |it: &&Present| match preferred {
-        Some(chosen) => kinship(chosen.own, it.own) != Kinship::Diverged,
+        Some(chosen) => freshness(chosen.own, it.own) != Freshness::Diverged,
         None => !present.iter().any(|other| overrules(other.own, it.own)),
     };
-    let newest = present.iter().filter(eligible).max_by_key(|it| it.own.age());
+    let newest = present.iter().filter(eligible).max_by_key(|it| it.own.recency());
     newest.or(present.first()).copied()
 }
 
 fn overrules(winner: &Superblock, loser: &Superblock) -> bool {
-    winner.overruled == loser.settled.id && kinship(loser, winner) == Kinship::Diverged
+    winner.overruled == loser.settled.id && freshness(loser, winner) == Freshness::Diverged
 }
 
-/// A member of another side that has enough members here to hold all the data too.
+/// A member of a diverged half, if enough of that half is present to hold all the data too.
 fn rival<'a>(array: &Superblock, present: &[Present<'a>]) -> Option<Present<'a>> {
     let data = Layout::new(array.geometry).data;
     let whole = |side: &Superblock| {
         let follows = |it: &&Present| {
-            kinship(it.own, side) == Kinship::Current(Standing::InSync)
-                && kinship(it.own, array) == Kinship::Diverged
+            freshness(it.own, side) == Freshness::Current(DiskState::InSync)
+                && freshness(it.own, array) == Freshness::Diverged
         };
         present.iter().filter(follows).count() >= data
     };
-    let rivals = present.iter().filter(|it| kinship(it.own, array) == Kinship::Diverged);
+    let rivals = present.iter().filter(|it| freshness(it.own, array) == Freshness::Diverged);
     rivals
         .filter(|it| !overrules(array, it.own) && whole(it.own))
-        .max_by_key(|it| it.own.age())
+        .max_by_key(|it| it.own.recency())
         .copied()
 }
 
-fn twins<'a>(of: Present<'a>, present: &[Present<'a>]) -> impl Iterator<Item = Present<'a>> {
+fn clones<'a>(of: Present<'a>, present: &[Present<'a>]) -> impl Iterator<Item = Present<'a>> {
     present
         .iter()
         .copied()
@@ -209,59 +209,60 @@ fn twins<'a>(of: Present<'a>, present: &[Present<'a>]) -> impl Iterator<Item = P
 }
 
 /// Whether another device claims to be this member, and nothing says which is the newer.
-fn has_equal_twin(member: Present, present: &[Present]) -> bool {
-    let age = member.own.age();
-    twins(member, present).map(|twin| twin.own.age()).max() == Some(age)
+fn has_equal_clone(member: Present, present: &[Present]) -> bool {
+    let recency = member.own.recency();
+    clones(member, present).map(|copy| copy.own.recency()).max() == Some(recency)
 }
 
-fn objection(
+fn exclusion(
     member: Present,
     array: &Superblock,
     present: &[Present],
     preferred: Option<Present>,
-) -> Option<Objection> {
-    let object = |state, reason: String| Some(Objection(state, reason));
-    let kin = kinship(member.own, array);
-    if kin == Kinship::Diverged || member.own.geometry != array.geometry {
-        return object(MemberState::Diverged, "it was written apart from the others".to_owned());
+) -> Option<Exclusion> {
+    let exclude = |state, reason: String| Some(Exclusion(state, reason));
+    let own = freshness(member.own, array);
+    if own == Freshness::Diverged || member.own.geometry != array.geometry {
+        return exclude(MemberState::Diverged, "it was written apart from the others".to_owned());
     }
     let chosen =
         |it: Present| preferred.is_some_and(|chosen| std::ptr::eq(chosen.device, it.device));
-    let better = |twin: &Present| {
-        let newer =
-            twin.own.age() >= member.own.age() && kinship(twin.own, array) != Kinship::Diverged;
-        chosen(*twin) || (newer && !chosen(member))
+    let better = |copy: &Present| {
+        let newer = copy.own.recency() >= member.own.recency()
+            && freshness(copy.own, array) != Freshness::Diverged;
+        chosen(*copy) || (newer && !chosen(member))
     };
-    if let Some(twin) = twins(member, present).find(better) {
-        return object(
+    if let Some(copy) = clones(member, present).find(better) {
+        return exclude(
             MemberState::Cloned,
-            format!("it has the same identity as {:?}", twin.device.name),
+            format!("it has the same identity as {:?}", copy.device.name),
         );
     }
     let needed = Layout::new(array.geometry).member_blocks_for(array.rows);
     if member.device.blocks() < needed {
         let (has, needs) = (member.device.bytes, needed * crate::BLOCK_SIZE as u64);
-        return object(
+        return exclude(
             MemberState::Truncated,
             format!("it has {has} bytes, and the array uses {needs}"),
         );
     }
-    let stale = match kin {
-        Kinship::Current(_) | Kinship::Diverged => return None,
-        Kinship::RolledBack => "it is an old copy of the member".to_owned(),
-        Kinship::Dropped(Standing::Absent) => "the array ran without it".to_owned(),
-        Kinship::Dropped(why) => format!("it {}, and the array ran on without it", why.cause()),
-        Kinship::Former => "it is no longer a member".to_owned(),
+    let stale = match own {
+        Freshness::Current(_) | Freshness::Diverged => return None,
+        Freshness::RolledBack => "it is an old copy of the member".to_owned(),
+        Freshness::Dropped(DiskState::Absent) => "the array ran without it".to_owned(),
+        Freshness::Dropped(why) => format!("it {}, and the array ran on without it", why.cause()),
+        Freshness::Former => "it is no longer a member".to_owned(),
     };
-    object(MemberState::Stale, stale)
+    exclude(MemberState::Stale, stale)
 }
 
-/// The members that a majority is counted among. One that was being built has a vote if it is
-/// absent and could since have run without those that are here, as a finished replacement does.
+/// How many members a majority is counted among. Those in sync always count. So does an absent one
+/// that was being rebuilt, if the absent members are enough to have run on their own: its rebuild
+/// may have finished, and it may hold newer data than the member that it replaced.
 fn count_voters(array: &Superblock, present: &[Present], up_to_date: usize) -> usize {
     let in_sync = array.in_sync().count();
     let away = |record: &&MemberRecord| {
-        record.standing == Standing::Building
+        record.state == DiskState::Rebuilding
             && !present.iter().any(|it| it.own.member == record.uuid)
     };
     let all = in_sync + array.members.iter().filter(away).count();
@@ -271,9 +272,9 @@ fn count_voters(array: &Superblock, present: &[Present], up_to_date: usize) -> u
 fn count_in_sync(
     array: &Superblock,
     present: &[Present],
-    objections: &[Option<Objection>],
+    exclusions: &[Option<Exclusion>],
 ) -> usize {
-    let used = present.iter().zip(objections).filter(|(_, objection)| objection.is_none());
+    let used = present.iter().zip(exclusions).filter(|(_, exclusion)| exclusion.is_none());
     used.filter(|(it, _)| array.in_sync().any(|record| record.uuid == it.own.member)).count()
 }
 
@@ -282,32 +283,32 @@ fn count_in_sync(
 fn take_stale(
     array: &mut Superblock,
     present: &[Present],
-    objections: &mut [Option<Objection>],
+    exclusions: &mut [Option<Exclusion>],
     count: usize,
 ) -> Vec<String> {
     let mut order: Vec<_> = (0..present.len()).collect();
-    let worth = |own: &Superblock| (own.was_in_sync(), own.age());
+    let worth = |own: &Superblock| (own.was_in_sync(), own.recency());
     order.sort_by_key(|&index| std::cmp::Reverse(worth(present[index].own)));
     let mut risks = Vec::new();
     for index in order {
         let Present { device, own } = present[index];
         let Some(record) = own.record(own.member).filter(|it| it.slot.is_some()) else { continue };
-        let filled = present.iter().zip(&*objections).any(|(it, objection)| {
-            objection.is_none()
+        let filled = present.iter().zip(&*exclusions).any(|(it, exclusion)| {
+            exclusion.is_none()
                 && array.in_sync().any(|r| r.uuid == it.own.member && r.slot == record.slot)
         });
         if risks.len() == count
             || filled
-            || !matches!(objections[index], None | Some(Objection(MemberState::Stale, _)))
+            || !matches!(exclusions[index], None | Some(Exclusion(MemberState::Stale, _)))
         {
             continue;
         }
         array.members.retain(|it| {
-            it.uuid != own.member && (it.slot != record.slot || it.standing == Standing::Building)
+            it.uuid != own.member && (it.slot != record.slot || it.state == DiskState::Rebuilding)
         });
-        array.members.push(MemberRecord { standing: Standing::InSync, ..record.clone() });
-        array.slots |= record.slot.map_or(0, |slot| slot.bit());
-        objections[index] = None;
+        array.members.push(MemberRecord { state: DiskState::InSync, ..record.clone() });
+        array.slots |= record.slot.into_iter().collect();
+        exclusions[index] = None;
         risks.push(format!(
             "{:?} has missed writes: those blocks, and the ones rebuilt from them, read as errors \
              until they are rewritten; scrub to list them",
@@ -322,20 +323,19 @@ fn explain(
     array: &Superblock,
     candidates: &[Candidate],
     present: &[Present],
-    objections: &[Option<Objection>],
+    exclusions: &[Option<Exclusion>],
 ) -> Status {
     let mut lines = Vec::new();
     for record in &array.members {
         if !present.iter().any(|it| it.own.member == record.uuid) {
-            let standing =
-                if record.standing.is_out() { record.standing } else { Standing::Absent };
-            lines.push(member_status(&MemberRecord { standing, ..record.clone() }));
+            let state = if record.state.is_out() { record.state } else { DiskState::Absent };
+            lines.push(member_status(&MemberRecord { state, ..record.clone() }));
         }
     }
-    for (Present { device, own }, objection) in present.iter().zip(objections) {
+    for (Present { device, own }, exclusion) in present.iter().zip(exclusions) {
         let mut line = array.record(own.member).map(member_status).unwrap_or_default();
         (line.name, line.uuid) = (device.name.clone(), own.member);
-        if let Some(Objection(state, reason)) = objection.clone() {
+        if let Some(Exclusion(state, reason)) = exclusion.clone() {
             (line.state, line.reason) = (state, Some(reason));
         }
         lines.push(line);

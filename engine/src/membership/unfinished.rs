@@ -9,7 +9,7 @@ use std::borrow::Cow;
 use uuid::Uuid;
 
 use crate::format::layout::Layout;
-use crate::format::superblock::{Life, Superblock};
+use crate::format::superblock::{Superblock, SuperblockState};
 use crate::{Candidate, Contents, Label};
 
 /// `candidates`, with blank ones given the labels that such a cut kept from them.
@@ -17,7 +17,7 @@ pub fn with_creation_finished(uuid: Uuid, candidates: &[Candidate]) -> Cow<'_, [
     let mut finished = Cow::Borrowed(candidates);
     let labels = || candidates.iter().filter_map(|device| device.label_of(uuid));
     let Some(Label { superblock: array, .. }) = labels().next() else { return finished };
-    if labels().any(|label| label.superblock.life != Life::Created) {
+    if labels().any(|label| label.superblock.state != SuperblockState::Created) {
         return finished;
     }
     let needed = Layout::new(array.geometry).member_blocks_for(array.rows);

@@ -1,12 +1,20 @@
-//! The machinery under every part of the engine: a queue of member commands, and tasks.
+//! The machinery under every part of the engine: member commands, and the tasks that wait on them.
+//!
+//! | file | job |
+//! | --- | --- |
+//! | `queue` | commands on their way to the driver and back |
+//! | `commands` | which task each is for; sharing flushes |
+//! | `signal` | waking a task when what it waits on changes |
+//! | `task` | what a flow can do: wait, read, write durably |
+//! | `executor` | running a lane's or the control's tasks |
 
+mod commands;
+mod executor;
 pub mod queue;
+mod signal;
 mod task;
-mod transfer;
 
-pub use task::{Executor, Runtime, Task};
-pub use transfer::Step;
-
-/// The array has failed, so the flow that gets this stops where it is, as at a crash.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Halt;
+pub use executor::Executor;
+pub(crate) use executor::forward_commands_to_executor;
+pub use signal::{Scheduler, Signal, Watched};
+pub use task::{Step, Task};

@@ -41,7 +41,7 @@ pub struct Queue {
     spare: Vec<u32>,
     waiting: VecDeque<u32>,
     /// The command under each token.
-    flying: Vec<u32>,
+    by_token: Vec<u32>,
     spare_tokens: Vec<u32>,
     tokens: usize,
     /// The latest command for each device, which the next block may extend.
@@ -56,7 +56,7 @@ impl Queue {
             commands: (0..expected).map(|_| Self::blank()).collect(),
             spare: (0..expected as u32).rev().collect(),
             waiting: VecDeque::with_capacity(expected),
-            flying: Vec::with_capacity(tokens),
+            by_token: Vec::with_capacity(tokens),
             spare_tokens: Vec::with_capacity(tokens),
             tokens,
             latest: [NONE; MAX_DEVICES],
@@ -71,7 +71,7 @@ impl Queue {
     }
 
     pub fn in_flight(&self) -> usize {
-        self.flying.len() - self.spare_tokens.len()
+        self.by_token.len() - self.spare_tokens.len()
     }
 
     pub fn tokens(&self) -> usize {
@@ -99,7 +99,7 @@ impl Queue {
         let vector = (header.op != Op::Unmap).then(|| buf.vector());
         let latest = self.latest[usize::from(header.device.0)];
         if let Some(command) = self.commands.get_mut(latest as usize)
-            && command.absorb(header, vector)
+            && command.try_merge(header, vector)
         {
             return false;
         }
@@ -108,18 +108,18 @@ impl Queue {
     }
 
     /// Offers waiting commands to the driver. Those for devices that the array has given up are
-    /// passed to `refused` instead.
+    /// passed to `unreachable` instead.
     pub fn issue(
         &mut self,
         array: &Array,
         accept: &mut dyn FnMut(&Command<'_>) -> bool,
-        mut refused: impl FnMut(Header),
+        mut unreachable: impl FnMut(Header),
     ) {
         while let Some(&id) = self.waiting.front() {
             let command = &mut self.commands[id as usize];
             let Header { device, op, at, blocks, .. } = command.header;
-            if array.is_reachable(device) {
-                let token = self.spare_tokens.last().map_or(self.flying.len(), |&it| it as usize);
+            if array.members.reachable().contains(device) {
+                let token = self.spare_tokens.last().map_or(self.by_token.len(), |&it| it as usize);
                 let offered = Command {
                     token: Token(token as u32),
                     device,
@@ -128,16 +128,20 @@ impl Queue {
                     len: u64::from(blocks) * BLOCK_SIZE as u64,
                     vectors: &command.vectors,
                 };
-                if token == self.tokens || !accept(&offered) {
+                if token == self.tokens {
+                    crossed!(CommandsInFlight);
+                    return;
+                }
+                if !accept(&offered) {
                     return;
                 }
                 match self.spare_tokens.pop() {
-                    Some(_) => self.flying[token] = id,
-                    None => self.flying.push(id),
+                    Some(_) => self.by_token[token] = id,
+                    None => self.by_token.push(id),
                 }
             } else {
                 self.spare.push(id);
-                refused(command.header);
+                unreachable(command.header);
             }
             command.waiting = false;
             self.waiting.pop_front();
@@ -146,7 +150,7 @@ impl Queue {
 
     /// Ends the command under `token`, unless it was aborted: then it waits to go again.
     pub fn complete(&mut self, token: Token, result: Result<(), IoError>) -> Option<Header> {
-        let id = std::mem::replace(&mut self.flying[token.0 as usize], NONE);
+        let id = std::mem::replace(&mut self.by_token[token.0 as usize], NONE);
         let header = self.commands[id as usize].header;
         self.spare_tokens.push(token.0);
         if result == Err(IoError::Aborted) {
@@ -157,21 +161,22 @@ impl Queue {
         Some(header)
     }
 
-    /// Reports members that have left a command unanswered for too long. Commands are stamped
-    /// here, ten times a time-out, so that issuing one need not know the time.
+    /// Reports members that have left a command unanswered for too long. This looks ten times
+    /// in each time-out, and a command's time counts from the first look that sees it, so issuing
+    /// one need not read the clock.
     pub fn check_timeouts(&mut self, array: &Array, now: Micros) {
         if now < self.next_check {
             return;
         }
         let timeout = array.options.member_timeout_ms.saturating_mul(1000);
         self.next_check = if timeout == 0 { Micros::MAX } else { now.saturating_add(timeout / 10) };
-        for &id in self.flying.iter().filter(|&&id| id != NONE && timeout != 0) {
+        for &id in self.by_token.iter().filter(|&&id| id != NONE && timeout != 0) {
             let command = &mut self.commands[id as usize];
             if command.seen == 0 {
                 command.seen = now;
             } else if now.saturating_sub(command.seen) >= timeout {
                 command.seen = now;
-                array.timed_out(command.header.device);
+                array.members.timed_out(command.header.device);
             }
         }
     }
@@ -179,7 +184,7 @@ impl Queue {
 
 impl Pending {
     #[inline]
-    fn absorb(&mut self, next: Header, vector: Option<IoVec>) -> bool {
+    fn try_merge(&mut self, next: Header, vector: Option<IoVec>) -> bool {
         let header = &mut self.header;
         let follows = self.waiting
             && (header.owner, header.device, header.op) == (next.owner, next.device, next.op)
@@ -189,11 +194,13 @@ impl Pending {
         }
         if let (Some(vector), Some(last)) = (vector, self.vectors.last_mut()) {
             if header.blocks >= MAX_MERGED_BLOCKS {
+                crossed!(MergedBlocks);
                 return false;
             }
             if last.base.wrapping_add(last.len) == vector.base {
                 last.len += vector.len;
             } else if self.vectors.try_push(vector).is_err() {
+                crossed!(MergedVectors);
                 return false;
             }
         }

@@ -1,302 +1,264 @@
-//! A fixed set of long-lived `async` tasks on one thread.
+//! What a flow can do: wait, read members and write them durably, and what follows when one fails.
 //!
-//! Tasks are made once, at start, so running them allocates nothing. There are no wakers: a task
-//! waits for its own commands, for a condition that is tested again whenever anything else has
-//! moved, or until another task wakes it by number.
+//! A member that fails a write is dropped if the array can do without it. Otherwise it is *failed
+//! but required*: it stays in while it still answers, and the caller deals with the blocks that it
+//! refused. If it does not answer at all, the array fails, with nothing recorded.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::future::poll_fn;
-use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::Poll;
 
-use super::queue::{Header, Queue};
-use crate::array::Array;
+use super::commands::Commands;
+use super::queue::Header;
+use super::signal::Scheduler;
+use crate::array::{Array, BlockEvent, OrFailed};
 use crate::buffer::Buf;
-use crate::units::{Devices, MemberBlock, bits};
-use crate::{Command, DeviceId, IoError, MAX_DEVICES, Micros, Op, Token};
+use crate::format::superblock::DiskState;
+use crate::units::{Devices, MemberBlock, Slot};
+use crate::{DeviceId, IoError, Micros, Op};
 
-const MAX_TASKS: usize = 128;
-/// Only tasks numbered below this may flush.
-const FLUSHING_TASKS: usize = 64;
+/// Times that metadata is written before a member that cannot be dropped fails the array.
+const METADATA_ATTEMPTS: usize = 3;
 
-/// A command that failed.
-#[derive(Clone, Copy, Debug)]
-pub struct Failure {
-    pub command: Header,
-    pub error: IoError,
+/// What a round of writes is for. Every round ends in a flush, whatever this says. It only lets
+/// the simulator plant a bug that leaves out one kind of flush.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    Payload,
+    Record,
+    Data,
+    Parity,
+    Nodes,
+    Root,
+    Superblock,
+    Other,
 }
 
-#[derive(Default)]
-struct Waits {
-    outstanding: u32,
-    /// Devices written to since this task last flushed.
-    written: Devices,
-    failures: Vec<Failure>,
-}
-
-/// Flushes are shared. One that is already in flight may have missed a task's writes, so the
-/// task joins the next, and a device has one in flight at most.
-struct Flushes {
-    wanted: Devices,
-    flying: Devices,
-    /// For each device, the tasks that wait for its next flush and for its current one.
-    next: [u64; MAX_DEVICES],
-    current: [u64; MAX_DEVICES],
-}
-
-/// What the tasks of one executor share.
-pub struct Runtime {
-    pub array: Arc<Array>,
-    queue: RefCell<Queue>,
-    waits: RefCell<Vec<Waits>>,
-    flushes: RefCell<Flushes>,
-    ready: Cell<u128>,
-    watching: Cell<u128>,
-    moved: Cell<bool>,
-    now: Cell<Micros>,
-    alarm: Cell<Micros>,
-}
-
-impl Runtime {
-    pub fn now(&self) -> Micros {
-        self.now.get()
-    }
-
-    /// Has every condition tested again.
-    pub fn nudge(&self) {
-        self.moved.set(true);
-    }
-
-    pub fn wake(&self, task: usize) {
-        self.ready.set(self.ready.get() | 1 << task);
-    }
-
-    /// Whether `time` has come. If not, conditions are tested again when it does.
-    pub fn reached(&self, time: Micros) -> bool {
-        if time > self.now() {
-            self.alarm.set(self.alarm.get().min(time));
-        }
-        time <= self.now()
-    }
-
-    fn settle(&self, command: Header, result: Result<(), IoError>) {
-        let mut waits = self.waits.borrow_mut();
-        let mut tell = |task: usize| {
-            let waits = &mut waits[task];
-            if let Err(error) = result {
-                waits.failures.push(Failure { command, error });
-            }
-            waits.outstanding -= 1;
-            if waits.outstanding == 0 {
-                self.wake(task);
-            }
-        };
-        if command.op == Op::Flush {
-            let mut flushes = self.flushes.borrow_mut();
-            flushes.flying &= !command.device.bit();
-            bits(flushes.current[usize::from(command.device.0)]).for_each(tell);
-        } else {
-            tell(command.owner as usize);
-        }
-    }
-
-    fn start_flushes(&self) {
-        let flushes = &mut *self.flushes.borrow_mut();
-        let due = flushes.wanted & !flushes.flying;
-        flushes.wanted &= !due;
-        flushes.flying |= due;
-        for device in DeviceId::each(due) {
-            let index = usize::from(device.0);
-            flushes.current[index] = std::mem::take(&mut flushes.next[index]);
-            let header = Header { owner: 0, device, op: Op::Flush, at: MemberBlock(0), blocks: 0 };
-            self.queue.borrow_mut().push(header);
+impl Step {
+    fn flushes(self) -> bool {
+        !match self {
+            Self::Payload => planted!(NoPayloadFlush),
+            Self::Record => planted!(NoRecordFlush),
+            Self::Data => planted!(NoDataFlush),
+            Self::Parity => planted!(NoParityFlush),
+            Self::Nodes => planted!(NoNodeFlush),
+            Self::Root => planted!(NoRootFlush),
+            Self::Superblock => planted!(NoSuperblockFlush),
+            Self::Other => false,
         }
     }
 }
 
-/// A task's handle on its runtime.
-#[derive(Clone)]
+/// A flow's handle on its executor.
 pub struct Task {
-    pub runtime: Rc<Runtime>,
     pub id: usize,
+    array: Arc<Array>,
+    scheduler: Scheduler,
+    commands: Rc<RefCell<Commands>>,
 }
 
 impl Task {
-    pub fn array(&self) -> &Array {
-        &self.runtime.array
+    pub(super) fn new(
+        id: usize,
+        array: &Arc<Array>,
+        scheduler: &Scheduler,
+        commands: &Rc<RefCell<Commands>>,
+    ) -> Self {
+        Self { id, array: array.clone(), scheduler: scheduler.clone(), commands: commands.clone() }
+    }
+
+    pub fn now(&self) -> Micros {
+        self.scheduler.now()
+    }
+
+    /// Whether `time` has come. A condition that asks is tested again when it does.
+    pub fn has_come(&self, time: Micros) -> bool {
+        self.scheduler.has_come(time)
+    }
+
+    /// Waits until `condition` holds. It is tested again whenever something that it asked changes.
+    pub async fn until(&self, mut condition: impl FnMut() -> bool) -> OrFailed {
+        self.until_some(|| condition().then_some(())).await
+    }
+
+    /// Waits until `condition` gives something.
+    pub async fn until_some<T>(&self, mut condition: impl FnMut() -> Option<T>) -> OrFailed<T> {
+        let mut test = || match self.array.lifecycle.check() {
+            Ok(()) => condition().map(Ok),
+            Err(failed) => Some(Err(failed)),
+        };
+        let result =
+            poll_fn(|_| self.scheduler.test(self.id, &mut test).map_or(Poll::Pending, Poll::Ready))
+                .await;
+        #[cfg(feature = "testing")]
+        crate::testing::count_condition_met();
+        result
     }
 
     /// Queues one block. Nothing goes out until the task waits.
     pub fn push(&self, op: Op, device: DeviceId, at: MemberBlock, buf: Buf) {
         let header = Header { owner: self.id as u32, device, op, at, blocks: 1 };
-        if self.runtime.queue.borrow_mut().push_block(header, buf) {
-            let waits = &mut self.runtime.waits.borrow_mut()[self.id];
-            if waits.outstanding == 0 {
-                waits.failures.clear();
-            }
-            waits.outstanding += 1;
-            if op != Op::Read {
-                waits.written |= device.bit();
-            }
+        self.commands.borrow_mut().push(header, buf);
+    }
+
+    /// Queues a block for everything that fills `slot`: its member, and one being rebuilt for it.
+    pub fn push_slot(&self, op: Op, slot: Slot, at: MemberBlock, buf: Buf) {
+        let route = self.array.members.route(slot);
+        if let Some(device) = route.in_sync {
+            self.push(op, device, at, buf);
+        }
+        if let Some(device) = route.rebuilding {
+            self.push(op, device, at, buf);
         }
     }
 
-    /// Joins the next flush of each of `devices`.
-    pub(super) fn push_flushes(&self, devices: Devices) {
-        assert!(self.id < FLUSHING_TASKS);
-        let mut flushes = self.runtime.flushes.borrow_mut();
-        flushes.wanted |= devices;
-        bits(devices).for_each(|device| flushes.next[device] |= 1 << self.id);
-        self.runtime.waits.borrow_mut()[self.id].outstanding += devices.count_ones();
-    }
-
-    pub(super) fn take_written(&self) -> Devices {
-        std::mem::take(&mut self.runtime.waits.borrow_mut()[self.id].written)
-    }
-
-    /// Waits for everything queued. The failures are then those of these commands alone.
+    /// Waits for everything queued. `failed_at` and `failed_devices` then tell how it went.
     pub async fn finish(&self) {
-        {
-            let waits = &mut self.runtime.waits.borrow_mut()[self.id];
-            if waits.outstanding == 0 {
-                waits.failures.clear();
+        self.commands.borrow_mut().begin_round(self.id);
+        self.end_of_round().await;
+    }
+
+    async fn end_of_round(&self) {
+        let is_over = || self.commands.borrow().is_round_over(self.id);
+        poll_fn(|_| if is_over() { Poll::Ready(()) } else { Poll::Pending }).await;
+    }
+
+    /// Whether the last round failed for this block, by its own command or by the flush.
+    pub fn failed_at(&self, device: DeviceId, at: MemberBlock) -> bool {
+        let commands = self.commands.borrow();
+        commands.failures(self.id).iter().map(|failure| failure.command).any(|command| {
+            let covers = (command.at..command.at.plus(command.blocks as usize)).contains(&at);
+            command.device == device && (covers || command.op == Op::Flush)
+        })
+    }
+
+    pub fn failed_devices(&self) -> Devices {
+        self.commands.borrow().failures(self.id).iter().map(|it| it.command.device).collect()
+    }
+
+    /// Reads one block, and returns whether that worked. On an error, counts it and finds out
+    /// whether the member still answers.
+    pub async fn read(&self, device: DeviceId, at: MemberBlock, buf: Buf) -> OrFailed<bool> {
+        self.push(Op::Read, device, at, buf);
+        self.finish().await;
+        let members = &self.array.members;
+        let error = self.commands.borrow().failures(self.id).first().map(|failure| failure.error);
+        match error {
+            None => return Ok(true),
+            Some(IoError::Gone) => members.drop_or_fail(device, DiskState::Absent),
+            Some(_) => {
+                members.count(device, BlockEvent::ReadError, at);
+                self.drop_unless_it_answers(device, buf).await;
             }
         }
-        self.drain().await;
+        self.array.lifecycle.check().map(|()| false)
     }
 
-    pub(super) async fn drain(&self) {
-        poll_fn(|_| match self.runtime.waits.borrow()[self.id].outstanding {
-            0 => Poll::Ready(()),
-            _ => Poll::Pending,
-        })
-        .await;
-        self.runtime.nudge();
-    }
-
-    pub fn failures<T>(&self, look: impl FnOnce(&[Failure]) -> T) -> T {
-        look(&self.runtime.waits.borrow()[self.id].failures)
-    }
-
-    /// Waits until `condition` gives something.
-    pub async fn wait_for<T>(&self, mut condition: impl FnMut() -> Option<T>) -> T {
-        let runtime = &self.runtime;
-        let value = poll_fn(|_| {
-            condition().map_or_else(
-                || {
-                    runtime.watching.set(runtime.watching.get() | 1 << self.id);
-                    Poll::Pending
-                },
-                Poll::Ready,
-            )
-        })
-        .await;
-        runtime.nudge();
-        value
-    }
-
-    /// Waits until `condition` gives something, testing it only when woken by number.
-    pub async fn sleep_for<T>(&self, mut condition: impl FnMut() -> Option<T>) -> T {
-        poll_fn(|_| condition().map_or(Poll::Pending, Poll::Ready)).await
-    }
-}
-
-/// Runs tasks, and carries their commands to and from the driver.
-pub struct Executor {
-    pub runtime: Rc<Runtime>,
-    tasks: Vec<Option<Pin<Box<dyn Future<Output = ()>>>>>,
-    version: u64,
-}
-
-impl Executor {
-    pub fn new(array: &Arc<Array>, queue: Queue) -> Self {
-        let flushes =
-            Flushes { wanted: 0, flying: 0, next: [0; MAX_DEVICES], current: [0; MAX_DEVICES] };
-        let runtime = Runtime {
-            array: array.clone(),
-            queue: RefCell::new(queue),
-            waits: RefCell::default(),
-            flushes: RefCell::new(flushes),
-            ready: Cell::new(0),
-            watching: Cell::new(0),
-            moved: Cell::new(false),
-            now: Cell::new(0),
-            alarm: Cell::new(Micros::MAX),
-        };
-        Self { runtime: Rc::new(runtime), tasks: Vec::new(), version: 0 }
-    }
-
-    /// Adds a task. Ready tasks run in the order in which they were added.
-    pub fn spawn<F: Future + 'static>(&mut self, body: impl FnOnce(Task) -> F) {
-        let id = self.tasks.len();
-        assert!(id < MAX_TASKS);
-        self.runtime.waits.borrow_mut().push(Waits::default());
-        let future = body(Task { runtime: self.runtime.clone(), id });
-        self.tasks.push(Some(Box::pin(async move { drop(future.await) })));
-        self.runtime.wake(id);
-    }
-
-    /// Whether no command is queued or in flight.
-    pub fn is_quiet(&self) -> bool {
-        self.runtime.waits.borrow().iter().all(|waits| waits.outstanding == 0)
-    }
-
-    /// Ends every task where it stands. The executor must be quiet.
-    pub fn clear(&mut self) {
-        self.tasks.iter_mut().for_each(|task| *task = None);
-    }
-
-    pub fn poll(&mut self, now: Micros) -> bool {
-        let runtime = &*self.runtime;
-        runtime.now.set(now);
-        runtime.queue.borrow_mut().check_timeouts(&runtime.array, now);
-        let version = runtime.array.version();
-        if version != self.version || now >= runtime.alarm.get() {
-            self.version = version;
-            runtime.alarm.set(Micros::MAX);
-            runtime.nudge();
-        }
-        let mut context = Context::from_waker(Waker::noop());
-        let mut worked = false;
-        loop {
-            let watchers = if runtime.moved.take() { runtime.watching.take() } else { 0 };
-            let mut due = runtime.ready.take() | watchers;
-            if due == 0 {
-                break;
+    /// Tries a few well-known blocks of a member. This is what tells a bad sector from a member
+    /// that is gone, so that an outage is never taken for lost data.
+    async fn drop_unless_it_answers(&self, device: DeviceId, scratch: Buf) {
+        let layout = &self.array.layout;
+        for at in [MemberBlock(0), layout.roots(0), layout.payload_area(0, 0)] {
+            self.push(Op::Read, device, at, scratch);
+            self.finish().await;
+            if self.failed_devices().is_empty() {
+                return;
             }
-            worked = true;
-            while due != 0 {
-                let slot = &mut self.tasks[due.trailing_zeros() as usize];
-                due &= due - 1;
-                if slot.as_mut().is_some_and(|task| task.as_mut().poll(&mut context).is_ready()) {
-                    *slot = None;
-                    runtime.nudge();
+        }
+        self.array.members.drop_or_fail(device, DiskState::Unreadable);
+    }
+
+    /// Waits for the queued writes, then flushes their devices and `also`. Drops the members that
+    /// fail, where it can. Returns those that are failed but required.
+    pub async fn flush(&self, step: Step, also: Devices) -> Devices {
+        self.finish().await;
+        let members = &self.array.members;
+        let failed_but_required = self.drop_failed_members(0);
+        let written = self.commands.borrow_mut().take_written(self.id);
+        let devices = (written | also) & members.reachable();
+        if devices.is_empty() || self.array.options.power_loss_protected || !step.flushes() {
+            return failed_but_required;
+        }
+        let handled = self.commands.borrow().failures(self.id).len();
+        self.commands.borrow_mut().join_flushes(self.id, devices);
+        self.end_of_round().await;
+        (failed_but_required | self.drop_failed_members(handled)) & members.reachable()
+    }
+
+    /// Waits for the queued writes, with no flush, and drops the members that fail.
+    pub async fn finish_writes(&self) {
+        self.finish().await;
+        self.commands.borrow_mut().take_written(self.id);
+        self.drop_failed_members(0);
+    }
+
+    /// Acts on the round's failures, but for the first `handled`. Returns the members that are
+    /// failed but required.
+    fn drop_failed_members(&self, handled: usize) -> Devices {
+        let (members, commands) = (&self.array.members, self.commands.borrow());
+        let mut failed_but_required = Devices::EMPTY;
+        for failure in &commands.failures(self.id)[handled..] {
+            let Header { device, op, at, .. } = failure.command;
+            if op == Op::Unmap {
+                // It is only a hint.
+            } else if failure.error == IoError::Gone {
+                members.drop_or_fail(device, DiskState::Absent);
+            } else {
+                members.count(device, BlockEvent::WriteError, at);
+                if !members.try_drop(device, DiskState::WriteFailed) {
+                    reached!(MemberKept);
+                    failed_but_required.insert(device);
                 }
             }
         }
-        runtime.start_flushes();
-        worked
+        failed_but_required
     }
 
-    pub fn issue(&mut self, accept: &mut dyn FnMut(&Command<'_>) -> bool) {
-        let runtime = &*self.runtime;
-        let refused = |command| {
-            runtime.settle(command, Err(IoError::Gone));
-            runtime.nudge();
-        };
-        runtime.queue.borrow_mut().issue(&runtime.array, accept, refused);
+    /// Makes the queued writes durable, along with the failure of any member that missed them.
+    /// Returns the members that are failed but required; `failed_at` says where they failed.
+    pub async fn make_durable(&self, step: Step) -> OrFailed<Devices> {
+        let failed_but_required = self.flush(step, Devices::EMPTY).await;
+        self.membership_recorded().await?;
+        Ok(failed_but_required)
     }
 
-    pub fn complete(&mut self, token: Token, result: Result<(), IoError>) {
-        let command = self.runtime.queue.borrow_mut().complete(token, result);
-        if let Some(command) = command {
-            self.runtime.settle(command, result);
+    /// Waits until every change of membership so far is in the superblocks.
+    pub async fn membership_recorded(&self) -> OrFailed {
+        let members = &self.array.members;
+        let changes = members.changes();
+        self.until(|| members.recorded() >= changes || planted!(NoMembershipBarrier)).await
+    }
+
+    /// Fails the array if one of these members does not answer at all.
+    pub async fn require_answers(&self, failed_but_required: Devices, scratch: Buf) -> OrFailed {
+        for device in failed_but_required.iter() {
+            self.drop_unless_it_answers(device, scratch).await;
         }
+        self.membership_recorded().await
     }
 
-    pub fn tokens(&self) -> usize {
-        self.runtime.queue.borrow().tokens()
+    /// Durably writes metadata, and flushes `also` with it. `push` queues copies on two members or
+    /// more wherever there are two, so one member may fail. If more do, or the only one, it is all
+    /// tried again. Returns the member that is failed but required, if any.
+    pub async fn write_metadata(
+        &self,
+        step: Step,
+        also: Devices,
+        push: impl Fn(),
+    ) -> OrFailed<Devices> {
+        let members = &self.array.members;
+        let mut failed_but_required = Devices::EMPTY;
+        for _ in 0..METADATA_ATTEMPTS {
+            push();
+            failed_but_required = self.flush(step, also).await;
+            self.membership_recorded().await?;
+            if failed_but_required.len() < members.in_sync_slots().len().min(2) {
+                return Ok(failed_but_required);
+            }
+        }
+        crossed!(MetadataAttempts);
+        Err(members.fail_for_writes(failed_but_required))
     }
 }

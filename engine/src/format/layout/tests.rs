@@ -95,7 +95,7 @@ fn rotation_is_left_symmetric() {
     let raid5 = layout(Level::Raid5, 5, 64, 1, 1 << 16, None);
     assert_eq!(slots(&raid5, 0), [0, 1, 2, 3, 4]);
     assert_eq!(slots(&raid5, 1), [4, 0, 1, 2, 3]);
-    assert_eq!(raid5.rotation(Row(16)).columns(0b10001), 0b00011);
+    assert_eq!(raid5.rotation(Row(16)).columns(Slots::from_bits(0b10001)).bits(), 0b00011);
     let raid6 = layout(Level::Raid6, 5, 64, 1, 1 << 16, None);
     assert_eq!(slots(&raid6, 0), [1, 2, 3, 4, 0]);
     assert_eq!(raid5.place(HostBlock(64 + 16 * 2 + 3)), (Row(19), 2));

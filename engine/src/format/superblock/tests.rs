@@ -1,4 +1,7 @@
+use super::bytes::{MEMBER_NAME_BYTES, seal};
 use super::*;
+use crate::format::geometry::MAX_NAME_BYTES;
+use crate::format::stored_crc;
 use crate::{BLOCK_SIZE, Level, Spec};
 
 const AT: MemberBlock = MemberBlock(1);
@@ -18,8 +21,8 @@ fn fullest() -> Superblock {
     let member = |index: usize| MemberRecord {
         uuid: Uuid::from_u128(index as u128 + 1),
         slot: (index < 32).then_some(Slot(index as u8)),
-        standing: if index < 32 { Standing::InSync } else { Standing::Spare },
-        build: 9,
+        state: if index < 32 { DiskState::InSync } else { DiskState::Spare },
+        rebuild_id: 9,
         counts: ErrorCounts {
             checksum_errors: 1,
             read_errors: 2,
@@ -33,13 +36,13 @@ fn fullest() -> Superblock {
         member: Uuid::from_u128(3),
         geometry: Geometry::choose(&spec, 32, 1 << 20),
         name: spec.name,
-        life: Life::Running,
+        state: SuperblockState::Active,
         journal,
         one_device: true,
         compat: 5,
         read_only_compat: 6,
         rows: 4096,
-        slots: u32::MAX,
+        slots: Slots::ALL,
         revision: 99,
         history: (0..HISTORY as u64).map(|back| View { epoch: 40 - back, id: back + 7 }).collect(),
         forks: (1..=FORKS as u64).map(|back| View { epoch: 30 - back, id: back }).collect(),
@@ -54,7 +57,17 @@ fn fullest() -> Superblock {
             repaired_blocks: 3,
             unrecoverable_blocks: 4,
         }),
-        last_recovery: Some(RecoveryReport { at: 5, torn_blocks: 6, ..RecoveryReport::default() }),
+        last_recovery: Some(RecoveryReport {
+            at: 21,
+            duration_ms: 22,
+            replayed_transactions: 23,
+            interrupted_transactions: 24,
+            rolled_forward_blocks: 25,
+            rolled_back_blocks: 26,
+            torn_blocks: 27,
+            lost_blocks: 28,
+            ..RecoveryReport::default()
+        }),
         members: (0..MAX_RECORDS).map(member).collect(),
     }
 }
@@ -70,6 +83,19 @@ fn the_fullest_superblock_fits_and_reads_back_only_where_it_was_put() {
     let block = encoded(&fullest());
     assert_eq!(Superblock::decode(AT, &block), Ok(fullest()));
     assert_eq!(Superblock::decode(MemberBlock(0), &block), Err(Rejection::Damaged));
+}
+
+#[test]
+fn its_bytes_are_those_of_format_version_1() {
+    assert_eq!(stored_crc(&encoded(&fullest())), 0x6237_bc07);
+}
+
+#[test]
+fn an_error_count_stops_at_what_its_field_holds() {
+    let mut superblock = fullest();
+    superblock.members[0].counts.read_errors = 1 << 48;
+    let found = Superblock::decode(AT, &encoded(&superblock)).unwrap();
+    assert_eq!(found.members[0].counts.read_errors, (1 << 48) - 1);
 }
 
 #[test]

@@ -1,0 +1,74 @@
+//! What the rest of the engine needs to know of the ports.
+
+use std::sync::{Arc, Weak};
+
+use crossbeam_utils::CachePadded;
+
+use crate::Micros;
+use crate::sync::atomic::Ordering::Relaxed;
+use crate::sync::atomic::{AtomicU64, AtomicUsize};
+use crate::sync::{Mutex, lock};
+
+/// The time of the last host request is kept this coarsely, so that the cores do not fight over
+/// its cache line.
+const PRECISION: Micros = 1000;
+
+/// How many commands one port has in flight.
+pub type CommandGauge = CachePadded<AtomicUsize>;
+
+#[derive(Default)]
+pub struct Ports {
+    last_request: CachePadded<AtomicU64>,
+    gauges: Mutex<Vec<Weak<CommandGauge>>>,
+}
+
+impl Ports {
+    pub fn note_request(&self, now: Micros) {
+        if now.saturating_sub(self.last_request.load(Relaxed)) > PRECISION {
+            self.last_request.store(now, Relaxed);
+        }
+    }
+
+    /// When a host last sent a request, if one ever has.
+    pub fn last_request(&self) -> Option<Micros> {
+        Some(self.last_request.load(Relaxed)).filter(|&time| time != 0)
+    }
+
+    /// A gauge for a new port. It counts until it is dropped.
+    pub fn new_gauge(&self) -> Arc<CommandGauge> {
+        let (gauge, mut gauges) = (Arc::default(), lock(&self.gauges));
+        gauges.retain(|gauge| gauge.strong_count() > 0);
+        gauges.push(Arc::downgrade(&gauge));
+        gauge
+    }
+
+    /// Whether no port has a command in flight.
+    pub fn are_quiet(&self) -> bool {
+        lock(&self.gauges).iter().filter_map(Weak::upgrade).all(|gauge| gauge.load(Relaxed) == 0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_port_counts_only_while_it_exists() {
+        let ports = Ports::default();
+        let (_idle, busy) = (ports.new_gauge(), ports.new_gauge());
+        busy.store(1, Relaxed);
+        assert!(!ports.are_quiet());
+        drop(busy);
+        assert!(ports.are_quiet());
+    }
+
+    #[test]
+    fn the_last_request_is_known_to_within_a_millisecond() {
+        let ports = Ports::default();
+        assert_eq!(ports.last_request(), None);
+        [5000, 6000].into_iter().for_each(|now| ports.note_request(now));
+        assert_eq!(ports.last_request(), Some(5000));
+        ports.note_request(6001);
+        assert_eq!(ports.last_request(), Some(6001));
+    }
+}

@@ -1,0 +1,275 @@
+//! One lane's cache of checksum pages. The lane alone changes it; any core reads it, without a lock.
+//!
+//! Each entry is one atomic word and means something by itself. What a reader must guard against
+//! is the frame being given to another page. Each frame is a seqlock for that.
+//!
+//! Invariants:
+//! - A frame's version is odd exactly while it holds no usable page, and rises at each change
+//!   between the two. Its page changes only while the version is odd.
+//! - A page has one frame at most.
+//! - So a `read` that succeeds gives entries that the page had at some moment of the call. It may
+//!   miss a page that is there, which only sends the request through the lane.
+//!
+//! `lane::checksums::frames` decides which pages stay. `model` checks every order of these atomics.
+
+#[cfg(not(all(test, feature = "model")))]
+mod words;
+
+#[cfg(not(all(test, feature = "model")))]
+use self::words::{Words, prefetch};
+use crate::format::node::Entry;
+#[cfg(all(test, feature = "model"))]
+use crate::model::{Words, prefetch};
+use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, fence};
+use crate::units::Page;
+
+const NONE: u32 = u32::MAX;
+const NO_PAGE: u64 = u64::MAX;
+
+/// A place for one page in the cache.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Frame(pub u32);
+
+struct Header {
+    page: AtomicU64,
+    version: AtomicU64,
+    /// The next frame in the same bucket.
+    next: AtomicU32,
+    /// Used since the eviction clock last passed.
+    recent: AtomicBool,
+    /// How many of its entries are not unwritten.
+    written: AtomicU32,
+}
+
+pub struct Cache {
+    buckets: Box<[AtomicU32]>,
+    bucket_bits: u32,
+    headers: Box<[Header]>,
+    words: Words,
+    page_entries: usize,
+}
+
+impl Cache {
+    pub fn new(frames: usize, page_entries: usize) -> Option<Self> {
+        let words = Words::new(frames.checked_mul(page_entries).filter(|_| frames < 1 << 30)?)?;
+        let buckets = frames.next_power_of_two().max(2);
+        let header = |_| Header {
+            page: NO_PAGE.into(),
+            version: 1.into(),
+            next: NONE.into(),
+            recent: false.into(),
+            written: 0.into(),
+        };
+        Some(Self {
+            buckets: (0..buckets).map(|_| NONE.into()).collect(),
+            bucket_bits: buckets.ilog2(),
+            headers: (0..frames).map(header).collect(),
+            words,
+            page_entries,
+        })
+    }
+
+    pub fn frames(&self) -> usize {
+        self.headers.len()
+    }
+
+    fn bucket(&self, page: Page) -> &AtomicU32 {
+        // Neighbours share a cache line. The high bits are mixed in, so strides do not collide.
+        let mixed = (page.0 >> self.bucket_bits).wrapping_mul(0x9e37_79b9).wrapping_add(page.0);
+        &self.buckets[mixed as usize & (self.buckets.len() - 1)]
+    }
+
+    fn header(&self, frame: Frame) -> &Header {
+        &self.headers[frame.0 as usize]
+    }
+
+    fn words(&self, frame: Frame) -> &[AtomicU32] {
+        self.words.run(frame.0 as usize * self.page_entries, self.page_entries)
+    }
+
+    /// The frame that `page` has been given, whether or not it is loaded yet.
+    pub fn find(&self, page: Page) -> Option<Frame> {
+        let mut next = self.bucket(page).load(Acquire);
+        // Frames move between chains while a reader walks one, so the walk is bounded.
+        for _ in 0..self.frames() {
+            let header = self.headers.get(next as usize)?;
+            if header.page.load(Relaxed) == page.0 {
+                if !header.recent.load(Relaxed) {
+                    header.recent.store(true, Relaxed);
+                }
+                return Some(Frame(next));
+            }
+            next = header.next.load(Acquire);
+        }
+        None
+    }
+
+    /// From any thread: fills `out` with every `step`th entry of `page` from `first` on.
+    /// Returns false if the page is not here.
+    pub fn read(&self, page: Page, first: usize, step: usize, out: &mut [Entry]) -> bool {
+        let Some(frame) = self.find(page) else { return false };
+        let (header, words) = (self.header(frame), self.words(frame));
+        let version = header.version.load(Acquire);
+        let held = header.page.load(Relaxed);
+        for (index, entry) in out.iter_mut().enumerate() {
+            *entry = Entry(words[first + index * step].load(Relaxed));
+        }
+        fence(Acquire);
+        version % 2 == 0 && held == page.0 && header.version.load(Relaxed) == version
+    }
+
+    /// From any thread, as a hint: whether `page` is here with no unwritten block. If so, this also
+    /// prefetches the entry `first`, which the reader will want when its data has come.
+    pub fn is_fully_written(&self, page: Page, first: usize) -> bool {
+        let is_full = |&frame: &Frame| {
+            let header = self.header(frame);
+            header.written.load(Relaxed) as usize == self.page_entries
+                && header.version.load(Relaxed).is_multiple_of(2)
+        };
+        self.find(page).filter(is_full).map(|frame| self.prefetch(frame, first)).is_some()
+    }
+
+    /// Starts an entry on its way into the CPU's cache.
+    pub fn prefetch(&self, frame: Frame, entry: usize) {
+        prefetch(&self.words(frame)[entry]);
+    }
+
+    /// The entries of a frame from `first` on. For the lane, which knows that it stays put.
+    pub fn entries(&self, frame: Frame, first: usize) -> impl Iterator<Item = Entry> {
+        self.words(frame)[first..].iter().map(|word| Entry(word.load(Relaxed)))
+    }
+
+    pub fn store(&self, frame: Frame, first: usize, entries: impl Iterator<Item = Entry>) {
+        let count = &self.header(frame).written;
+        let mut written = count.load(Relaxed);
+        for (word, entry) in self.words(frame)[first..].iter().zip(entries) {
+            written += u32::from(entry != Entry::UNWRITTEN);
+            written -= u32::from(Entry(word.load(Relaxed)) != Entry::UNWRITTEN);
+            word.store(entry.0, Relaxed);
+        }
+        count.store(written, Relaxed);
+    }
+
+    pub fn page(&self, frame: Frame) -> Page {
+        Page(self.header(frame).page.load(Relaxed))
+    }
+
+    /// Whether the frame was used since this was last asked.
+    pub fn take_recent(&self, frame: Frame) -> bool {
+        let recent = &self.header(frame).recent;
+        let was = recent.load(Relaxed);
+        recent.store(false, Relaxed);
+        was
+    }
+
+    /// Takes the frame away from its page, if it has one.
+    pub fn vacate(&self, frame: Frame) {
+        let header = self.header(frame);
+        let page = self.page(frame);
+        if page.0 == NO_PAGE {
+            return;
+        }
+        header.version.store(header.version.load(Relaxed) | 1, Relaxed);
+        // Whoever sees anything written after this also sees the odd version.
+        fence(Release);
+        let mut link = self.bucket(page);
+        while link.load(Relaxed) != frame.0 {
+            link = &self.headers[link.load(Relaxed) as usize].next;
+        }
+        link.store(header.next.load(Relaxed), Release);
+        header.page.store(NO_PAGE, Relaxed);
+    }
+
+    /// Gives the frame to `page`. Readers pass it by until `open`.
+    pub fn assign(&self, frame: Frame, page: Page) {
+        debug_assert_eq!(self.find(page), None, "a page has one frame at most");
+        self.vacate(frame);
+        let (header, bucket) = (self.header(frame), self.bucket(page));
+        header.page.store(page.0, Relaxed);
+        header.recent.store(true, Relaxed);
+        header.next.store(bucket.load(Relaxed), Release);
+        bucket.store(frame.0, Release);
+    }
+
+    /// Fills an assigned frame, and lets readers in.
+    pub fn open(&self, frame: Frame, entries: impl Iterator<Item = Entry>) {
+        let version = &self.header(frame).version;
+        invariant!(
+            version.load(Relaxed) % 2 == 1,
+            "a frame is filled only while readers pass it by"
+        );
+        self.store(frame, 0, entries);
+        version.store(version.load(Relaxed) + 1, Release);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::iter::repeat;
+
+    use super::*;
+
+    #[test]
+    fn a_page_is_readable_only_between_open_and_vacate() {
+        let cache = Cache::new(2, 6).unwrap();
+        let mut out = [Entry::default(); 2];
+        cache.assign(Frame(1), Page(7));
+        assert!(!cache.read(Page(7), 0, 1, &mut out));
+        cache.open(Frame(1), (10..).map(Entry));
+        assert!(cache.read(Page(7), 1, 3, &mut out));
+        assert_eq!(out, [Entry(11), Entry(14)]);
+        cache.assign(Frame(1), Page(8));
+        assert_eq!((cache.find(Page(7)), cache.find(Page(8))), (None, Some(Frame(1))));
+    }
+
+    #[test]
+    fn pages_that_share_a_bucket_are_found_whichever_leaves() {
+        let cache = Cache::new(3, 1).unwrap();
+        let shares = |page: &Page| std::ptr::eq(cache.bucket(*page), cache.bucket(Page(0)));
+        let pages: Vec<_> = (0..).map(Page).filter(shares).take(3).collect();
+        for leaving in 0..3 {
+            (0..3).for_each(|frame| cache.vacate(Frame(frame)));
+            (0..3).zip(&pages).for_each(|(frame, &page)| cache.assign(Frame(frame), page));
+            cache.vacate(Frame(leaving));
+            for (frame, &page) in (0..3).zip(&pages) {
+                assert_eq!(cache.find(page), (frame != leaving).then_some(Frame(frame)));
+            }
+        }
+    }
+
+    #[test]
+    fn a_page_is_fully_written_only_while_no_entry_is_unwritten() {
+        let cache = Cache::new(1, 3).unwrap();
+        cache.assign(Frame(0), Page(7));
+        cache.open(Frame(0), [5, 0, 5].into_iter().map(Entry));
+        assert!(!cache.is_fully_written(Page(7), 0));
+        cache.store(Frame(0), 1, [Entry::LOST].into_iter());
+        assert!(cache.is_fully_written(Page(7), 0));
+        cache.store(Frame(0), 2, [Entry::UNWRITTEN].into_iter());
+        assert!(!cache.is_fully_written(Page(7), 0));
+    }
+
+    #[test]
+    fn a_reader_on_another_thread_never_sees_another_pages_entries() {
+        let cache = Cache::new(2, 64).unwrap();
+        let done = AtomicBool::new(false);
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                for turn in (0..).take_while(|_| !done.load(Relaxed)) {
+                    let (frame, page) = (Frame(turn % 2), turn % 6);
+                    cache.assign(frame, Page(page.into()));
+                    cache.open(frame, repeat(Entry(page)));
+                }
+            });
+            let mut out = [Entry::default(); 64];
+            let hits = (0..6).cycle().filter_map(|page| {
+                let hit = cache.read(Page(page.into()), 0, 1, &mut out);
+                hit.then_some(out == [Entry(page); 64])
+            });
+            let wrong = hits.take(50_000).filter(|right| !right).count();
+            done.store(true, Relaxed);
+            assert_eq!(wrong, 0);
+        });
+    }
+}

@@ -1,0 +1,70 @@
+//! The control's main task: start the array, keep it, and stop it.
+
+use std::rc::Rc;
+
+use super::order_queue::OrderError;
+use super::parts::Parts;
+use super::{orders, rebuild, scrub, startup};
+use crate::array::{ArrayFailed, OrFailed, Phase};
+use crate::buffer::Pool;
+use crate::format::superblock::SuperblockState;
+use crate::runtime::Task;
+use crate::{Event, Micros};
+
+const HOUR: Micros = 3_600_000_000;
+
+pub async fn run(task: Task, control: Rc<Parts>, scratch: Pool) -> OrFailed {
+    startup::run(&task, &control, &scratch).await?;
+    serve(&task, &control, &scratch).await?;
+    stop(&task, &control).await
+}
+
+async fn serve(task: &Task, control: &Parts, scratch: &Pool) -> OrFailed {
+    let Parts { array, orders: queue, .. } = control;
+    let mut hour_ends = task.now() + HOUR;
+    while !queue.is_stop_requested() {
+        let announcements = array.announcer.count();
+        if let Some(order) = queue.begin() {
+            let result = match orders::carry_out(task, control, order, scratch).await {
+                Ok(()) => Ok(()),
+                Err(OrderError::Refused(refusal)) => Err(refusal),
+                Err(OrderError::ArrayFailed) => return Err(ArrayFailed),
+            };
+            array.events.emit(Event::Answer { ticket: queue.end(), result });
+        }
+        if task.has_come(hour_ends) {
+            crossed!(ErrorHour);
+            hour_ends = task.now() + HOUR;
+            array.members.forget_recent_errors();
+        }
+        if array.is_writable() {
+            rebuild::start_on_spares(task, control, scratch).await?;
+            rebuild::promote_finished(task, control).await?;
+            scrub::start_or_finish(task, control, scratch).await?;
+            rebuild::direct_lanes(control);
+        }
+        // A member's failure and a lane's milestone are both announced.
+        let has_news = || {
+            queue.is_stop_requested()
+                || queue.has_waiting()
+                || array.announcer.count() != announcements
+                || task.has_come(hour_ends)
+                || scrub::is_due(task, control)
+        };
+        task.until(has_news).await?;
+    }
+    Ok(())
+}
+
+/// The superblocks say "clean" only once every lane has checkpointed.
+async fn stop(task: &Task, control: &Parts) -> OrFailed {
+    let Parts { array, superblocks, .. } = control;
+    array.lifecycle.enter(Phase::Stopping);
+    task.until(|| array.all_lanes(|lane| lane.stopped)).await?;
+    if array.is_writable() {
+        superblocks.update(|superblock| superblock.state = SuperblockState::Clean);
+        superblocks.write(task).await?;
+    }
+    superblocks.close();
+    Ok(())
+}

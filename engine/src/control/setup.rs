@@ -1,0 +1,199 @@
+//! Checking a creation or an assembly, and setting the array up in memory. A refusal from here has
+//! touched nothing.
+
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+use super::order_queue::refuse;
+use super::random::Random;
+use crate::array::{Array, Member, MemberTable};
+use crate::format::geometry::{Geometry, MIN_MEMBER_BYTES};
+use crate::format::layout::Layout;
+use crate::format::superblock::{
+    DiskState, FORKS, MemberRecord, Superblock, SuperblockState, View,
+};
+use crate::units::{Slot, Slots};
+use crate::{
+    Assembly, Candidate, Contents, Environment, Label, MAX_DEVICES, Options, Refusal, RefusalKind,
+    ScrubState, Severity, Spec, membership,
+};
+
+/// What a control is made from.
+pub struct Setup {
+    pub array: Arc<Array>,
+    pub superblock: Superblock,
+    pub random: Random,
+}
+
+fn invalid<T>(message: String) -> Result<T, Refusal> {
+    refuse(RefusalKind::Invalid, message)
+}
+
+fn check_distinct(devices: &[Candidate]) -> Result<(), Refusal> {
+    for (index, device) in devices.iter().enumerate() {
+        if usize::from(device.id.0) >= MAX_DEVICES {
+            return invalid(format!("an array can be offered {MAX_DEVICES} devices at most"));
+        }
+        if devices[..index].iter().any(|other| other.id == device.id || other.name == device.name) {
+            return invalid(format!("{:?} is named twice; list each member once", device.name));
+        }
+    }
+    Ok(())
+}
+
+/// Refuses a device that holds something.
+pub fn check_blank(device: &Candidate) -> Result<(), Refusal> {
+    if matches!(device.contents, Contents::Blank) {
+        return Ok(());
+    }
+    let message = format!(
+        "{:?} holds {}; check that it is the device you mean, then wipe it or use force",
+        device.name,
+        device.contents.describe()
+    );
+    refuse(RefusalKind::InUse, message)
+}
+
+pub fn create(
+    spec: &Spec,
+    members: &[Candidate],
+    force: bool,
+    options: &Options,
+    environment: &Environment,
+) -> Result<Setup, Refusal> {
+    spec.check(members.len())?;
+    check_distinct(members)?;
+    if options.read_only {
+        return invalid(format!("{:?} cannot be created read-only; unset read_only", spec.name));
+    }
+    let Some(smallest) = members.iter().min_by_key(|member| member.bytes) else {
+        return invalid("an array needs members".to_owned());
+    };
+    let geometry = Geometry::choose(spec, members.len(), smallest.blocks());
+    if !geometry.is_valid() {
+        return invalid(format!("the shape {:?} is not possible", geometry.shape));
+    }
+    let rows = Layout::new(geometry).rows_on(smallest.blocks());
+    if rows == 0 || (spec.shape.is_none() && smallest.bytes < MIN_MEMBER_BYTES) {
+        return invalid(format!(
+            "{:?} has {} bytes, and a member needs 64 MiB or more; use a larger one",
+            smallest.name, smallest.bytes
+        ));
+    }
+    members.iter().filter(|_| !force).try_for_each(check_blank)?;
+
+    let random = Random::new(environment.entropy);
+    let view = View { epoch: 1, id: random.id() };
+    let slots = Slots::below(members.len());
+    let member = |(slot, device): (Slot, _)| {
+        Member::on_device(random.uuid(), device, Some(slot), DiskState::InSync)
+    };
+    let table = MemberTable::new(slots.iter().zip(members).map(member).collect(), slots);
+    let superblock = Superblock {
+        array: random.uuid(),
+        member: Uuid::nil(),
+        name: spec.name.clone(),
+        state: SuperblockState::Creating,
+        geometry,
+        journal: spec.journal,
+        one_device: spec.one_device,
+        compat: 0,
+        read_only_compat: 0,
+        rows,
+        slots,
+        revision: 0,
+        history: vec![view],
+        forks: Vec::new(),
+        settled: view,
+        overruled: 0,
+        scrub_state: ScrubState::Idle,
+        scrub_id: 0,
+        scrub_clock: 0,
+        last_scrub: None,
+        last_recovery: None,
+        members: Vec::new(),
+    };
+    let array = Array::new(&superblock, table, options, &environment.memory, false);
+    Ok(Setup { array, superblock, random })
+}
+
+pub fn open(
+    uuid: Uuid,
+    candidates: &[Candidate],
+    how: &Assembly,
+    options: &Options,
+    environment: &Environment,
+) -> Result<Setup, Refusal> {
+    check_distinct(candidates)?;
+    let candidates = &*membership::with_creation_finished(uuid, candidates);
+    let Some(plan) = membership::plan(uuid, candidates, how) else {
+        let message = format!("none of the devices is a member of {uuid}; attach its members");
+        return refuse(RefusalKind::Incomplete, message);
+    };
+    let risks = plan.survey.verdict?;
+    let mut superblock = plan.superblock;
+    if superblock.read_only_compat != 0 && !options.read_only {
+        let message = format!(
+            "{:?} has unknown feature flags {:#x}; use a newer csraid, or assemble it read-only",
+            superblock.name, superblock.read_only_compat
+        );
+        return refuse(RefusalKind::Damaged, message);
+    }
+    let random = Random::new(environment.entropy);
+    if plan.forks || how.force {
+        superblock.forks.insert(0, View { epoch: superblock.epoch() + 1, id: random.id() });
+        superblock.forks.truncate(FORKS);
+    }
+    let clean = plan.devices.iter().filter_map(|(_, it)| it.label_of(uuid)).all(Label::clean);
+    if superblock.state != SuperblockState::Created {
+        superblock.state = if clean { SuperblockState::Clean } else { SuperblockState::Active };
+    }
+    // An interrupted update may have left higher numbers on a member that is not the freshest.
+    let labels = candidates.iter().filter_map(|device| device.label_of(uuid));
+    superblock.revision = labels.clone().map(|it| it.superblock.revision).max().unwrap_or(0);
+    let highest_epoch = labels.clone().map(Label::epoch).max().unwrap_or(0);
+    forgive_unsettled_failures(&mut superblock, labels);
+
+    let member = |record: &MemberRecord| {
+        let mut member = Member::new(record.clone());
+        if let Some((_, device)) = plan.devices.iter().find(|(it, _)| *it == record.uuid)
+            && let Some(label) = device.label_of(uuid)
+        {
+            (member.device, member.blocks) = (Some(device.id), device.blocks());
+            (member.side, member.record.name) = (!label.side, device.name.clone());
+            // The start rewrites its bad superblocks. After a crash they may be merely torn.
+            let repaired = if clean && !options.read_only { label.bad_copies } else { 0 };
+            member.record.counts.checksum_errors += repaired;
+            member.record.counts.repaired_blocks += repaired;
+        }
+        member
+    };
+    let mut table =
+        MemberTable::new(superblock.members.iter().map(member).collect(), superblock.slots);
+    let mut warnings = Vec::new();
+    let is_absent = |it: &Member| it.device.is_none() && !it.record.state.is_out();
+    while let Some(index) = table.members.iter().position(is_absent) {
+        warnings.push(format!("starting without {:?}", table.members[index].record.name));
+        table.take_out(index, DiskState::Absent);
+    }
+
+    let array = Array::new(&superblock, table, options, &environment.memory, how.force);
+    array.set_generation(highest_epoch);
+    warnings.into_iter().chain(risks).for_each(|it| array.events.log(Severity::Warning, it));
+    Ok(Setup { array, superblock, random })
+}
+
+/// When most members lose power together, the first to fail a command is dropped, in a view that
+/// never settles. It is no more to blame than the rest, so it may catch up like one that was absent.
+/// The sign of that is a superblock, no older than the settled view, that has it in use.
+fn forgive_unsettled_failures<'a>(array: &mut Superblock, labels: impl Iterator<Item = &'a Label>) {
+    let failures = [DiskState::WriteFailed, DiskState::TimedOut, DiskState::Unreadable];
+    for label in labels.filter(|label| label.epoch() >= array.settled.epoch) {
+        for record in array.members.iter_mut().filter(|it| failures.contains(&it.state)) {
+            if label.superblock.record(record.uuid).is_some_and(|it| !it.state.is_out()) {
+                record.state = DiskState::Absent;
+            }
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! Bringing pages into the cache: for the lane's own flows, and for ports whose reads missed.
+
+use std::rc::Rc;
+
+use super::copies::{self, NodeRead};
+use super::frames::Usage;
+use crate::array::OrFailed;
+use crate::buffer::Pool;
+use crate::cache::Frame;
+use crate::format::node;
+use crate::lane::jobs::{JobId, Taker};
+use crate::lane::parts::Parts;
+use crate::runtime::Task;
+use crate::units::Page;
+
+/// Pins a page and waits for it. Also returns whether it could be read.
+pub async fn pin_and_load(task: &Task, lane: &Parts, page: Page) -> OrFailed<(Frame, bool)> {
+    let frame = task.until_some(|| lane.frames.pin(page)).await?;
+    Ok((frame, task.until_some(|| lane.frames.is_readable(frame)).await?))
+}
+
+/// One of the tasks that read pages. Its buffer is block `index` of `pool`.
+pub async fn run(task: Task, lane: Rc<Parts>, pool: Rc<Pool>, index: usize) -> OrFailed {
+    let buf = pool.get(index);
+    loop {
+        let frame = task.until_some(|| lane.frames.next_to_load()).await?;
+        let node = lane.index.node_of(lane.cache().page(frame));
+        let found = copies::read(&task, &lane, node, buf).await?;
+        if found == NodeRead::NoGoodCopy {
+            reached!(PageUnreadable);
+            lane.frames.fail_load(frame);
+        } else {
+            buf.read(|block| lane.frames.fill(frame, node::page_entries(block)));
+        }
+        if found == NodeRead::NeedsRewrite {
+            lane.frames.mark_dirty(frame, Usage::default());
+        }
+        lane.frames.unpin(frame);
+    }
+}
+
+/// A port's request for a page.
+struct Wanted {
+    job: JobId,
+    page: Page,
+    frame: Option<Frame>,
+}
+
+/// The task that tells each port when the page that it asked for has been loaded.
+pub async fn answer_ports(task: Task, lane: Rc<Parts>) -> OrFailed {
+    let (layout, mut wanted) =
+        (lane.layout(), Vec::with_capacity(lane.shared().mailbox.capacity()));
+    let mut answer_some = || {
+        while let Some(job) = lane.jobs.take(Taker::PageLoads) {
+            let (page, _) = layout.page_of(layout.place(job.first).0);
+            wanted.push(Wanted { job: job.id, page, frame: None });
+        }
+        let before = wanted.len();
+        wanted.retain_mut(|wanted| !answer_if_loaded(&lane, wanted));
+        wanted.len() < before
+    };
+    loop {
+        task.until(&mut answer_some).await?;
+    }
+}
+
+fn answer_if_loaded(lane: &Parts, wanted: &mut Wanted) -> bool {
+    wanted.frame = wanted.frame.or_else(|| lane.frames.pin(wanted.page));
+    let Some(frame) = wanted.frame.filter(|&frame| lane.frames.is_readable(frame).is_some()) else {
+        return false;
+    };
+    // If the page is unreadable, or is evicted at once, the port misses again and hands the whole
+    // read to the lane.
+    lane.frames.unpin(frame);
+    lane.jobs.release(wanted.job);
+    true
+}

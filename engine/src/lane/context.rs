@@ -1,0 +1,33 @@
+//! Which lane of which array a part belongs to.
+
+use std::sync::Arc;
+
+use crate::array::{Array, LaneShared};
+use crate::cache::Cache;
+use crate::format::layout::Layout;
+use crate::format::node::Node;
+
+#[derive(Clone)]
+pub struct Context {
+    pub array: Arc<Array>,
+    pub number: usize,
+}
+
+impl Context {
+    pub fn layout(&self) -> &Layout {
+        &self.array.layout
+    }
+
+    pub fn shared(&self) -> &LaneShared {
+        &self.array.shared_lanes[self.number]
+    }
+
+    pub fn cache(&self) -> &Cache {
+        self.shared().cache.get().expect("the scan made the cache")
+    }
+
+    /// One of this lane's pages (level 0) or index blocks.
+    pub fn node(&self, level: u8, number: usize) -> Node {
+        Node { lane: self.number, level, number }
+    }
+}

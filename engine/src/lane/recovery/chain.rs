@@ -1,0 +1,131 @@
+//! Finding the journal's live batches: the chain from its head back to the root's tail.
+//!
+//! Each batch names the one before, which was durable when it was written. So an incomplete *last*
+//! batch is just where the power was cut, and is discarded, but a missing earlier one is damage.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::io::Io;
+use crate::Block;
+use crate::array::OrFailed;
+use crate::format::record::{Batch, BatchId, Item, Part, Stage};
+use crate::units::{MemberBlock, Page};
+
+/// What the journal holds.
+#[derive(Default)]
+pub struct Found {
+    /// Oldest first.
+    pub commits: Vec<Item>,
+    /// Ready items with no commit.
+    pub interrupted: Vec<Item>,
+    /// The pages of all their rows.
+    pub pages: BTreeSet<Page>,
+    /// The last batch and its items, unless the root already covers it.
+    pub head: Option<(Batch, Vec<u8>)>,
+}
+
+/// The blocks seen of one batch, by their place in it.
+struct Seen {
+    batch: Batch,
+    blocks: BTreeMap<usize, Vec<u8>>,
+}
+
+impl Seen {
+    /// `None` if a block is missing.
+    fn items(&self) -> Option<Vec<u8>> {
+        let whole = self.blocks.len() == self.batch.blocks();
+        whole.then(|| self.blocks.values().flatten().copied().collect())
+    }
+}
+
+/// Reads the journal, and has the lane's own go on from its head.
+pub async fn read(io: Io<'_>) -> OrFailed<Found> {
+    let lane = io.lane;
+    let tail = lane.roots.durable(|root| root.tail);
+    let batches = read_rings(io, tail).await?;
+    let head = find_head(io, &batches);
+    let mut found = Found::default();
+    for items in follow(io, &batches, tail, head)?.into_iter().rev() {
+        // The commits of what was ready may be in the gap, and its rows rewritten since.
+        let Some(items) = items else {
+            found.interrupted.clear();
+            continue;
+        };
+        for item in items {
+            found.pages.extend(item.rows.iter().map(|change| lane.layout().page_of(change.row).0));
+            found.interrupted.retain(|ready| ready.transaction != item.transaction);
+            match item.stage {
+                Stage::Ready => found.interrupted.push(item),
+                Stage::Commit => found.commits.push(item),
+            }
+        }
+    }
+    found.head = batches.get(&head).and_then(|seen| Some((seen.batch, seen.items()?)));
+    lane.journal.resume(tail, head);
+    Ok(found)
+}
+
+/// Every batch after the tail of which any member holds a block.
+async fn read_rings(io: Io<'_>, tail: BatchId) -> OrFailed<BTreeMap<BatchId, Seen>> {
+    let (lane, layout) = (io.lane, io.lane.layout());
+    let ring = (layout.ring(lane.number, 0), layout.ring_blocks() as usize);
+    let is_live = |part: &Part| part.batch.id > tail && part.batch.id.first >= tail.end;
+    let mut batches = BTreeMap::new();
+    for device in lane.array.members.writable().iter() {
+        let look = |at: MemberBlock, block: &Block| {
+            let part = Part::decode(lane.array.uuid(), layout, lane.number, at, block);
+            if let Some(Part { batch, index, bytes }) = part.filter(is_live) {
+                let seen =
+                    batches.entry(batch.id).or_insert(Seen { batch, blocks: BTreeMap::new() });
+                if seen.batch == batch {
+                    seen.blocks.entry(index).or_insert_with(|| bytes.to_vec());
+                }
+            }
+        };
+        io.read_run(device, ring, look).await?;
+    }
+    Ok(batches)
+}
+
+/// The last batch that is whole, or that a later one or the root vouches for.
+fn find_head(io: Io<'_>, batches: &BTreeMap<BatchId, Seen>) -> BatchId {
+    let (generation, head) = io.lane.roots.durable(|root| (root.generation, root.head));
+    // What an earlier start wrote after the root's head was discarded then, and stays so.
+    let Some((&id, seen)) = batches.iter().rfind(|(id, _)| id.generation >= generation) else {
+        return head;
+    };
+    if seen.items().is_some() {
+        return head.max(id);
+    }
+    reached!(IncompleteBatchDiscarded);
+    head.max(seen.batch.previous)
+}
+
+/// The items of each batch from the head back, with `None` for a gap that `force` let pass.
+fn follow(
+    io: Io<'_>,
+    batches: &BTreeMap<BatchId, Seen>,
+    tail: BatchId,
+    head: BatchId,
+) -> OrFailed<Vec<Option<Vec<Item>>>> {
+    let lane = io.lane;
+    let decode = |id: BatchId| {
+        Item::decode_all(&batches.get(&id)?.items()?, lane.layout(), lane.number, lane.index.rows())
+    };
+    let mut chain = Vec::new();
+    let mut next = Some(head);
+    while let Some(id) = next.filter(|&id| id > tail) {
+        let items = decode(id);
+        if items.is_none() {
+            reached!(JournalGap);
+            let loss = "the last writes before the crash may be lost or undone";
+            io.fail_unless_forced("a journal record", loss)?;
+            // So that the next start does not meet the gap again.
+            lane.checkpoints.request();
+        }
+        let before = || batches.range(..id).map(|(&id, _)| id).rfind(|it| it.end <= id.first);
+        next = batches.get(&id).map(|seen| seen.batch.previous).or_else(before);
+        chain.push(items);
+    }
+    Ok(chain)
+}

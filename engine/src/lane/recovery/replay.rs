@@ -1,0 +1,223 @@
+//! The writing half of a start: finishing what a crash interrupted.
+//!
+//! This can be cut too, at any point, so it goes in an order that a later start can repeat:
+//!
+//! 1. The last batch and the root may be on one member only. Write them to all. The new root
+//!    discards every record after that batch.
+//! 2. Apply the commits to the pages, and write in place the payloads that may not have got there.
+//! 3. Decide each interrupted row. Log and commit the outcome, and only then write it in place.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::chain::Found;
+use super::evidence::{self, Interrupted};
+use super::io::{Io, Write};
+use crate::array::OrFailed;
+use crate::buffer::{Pool, checksum};
+use crate::cache::Frame;
+use crate::format::node::Entry;
+use crate::format::record::{self, Item, PayloadArea, RowChange, Stage};
+use crate::format::root::Root;
+use crate::lane::checksums::entries;
+use crate::lane::parts::Parts;
+use crate::lane::write::batches;
+use crate::runtime::{Step, Task};
+use crate::units::{Columns, Devices, HostBlock, Page, Row};
+use crate::{BlockRange, RecoveryReport};
+
+/// Pages that a start reads in order to list their lost blocks.
+const LISTED_PAGES: usize = 256;
+
+pub async fn run(task: &Task, lane: &Parts, pool: &Pool, found: Found) -> OrFailed<RecoveryReport> {
+    let io = Io { task, lane, pool };
+    if lane.array.is_writable() {
+        rewrite_head_and_root(io, &found).await?;
+    }
+    let report = RecoveryReport {
+        replayed_transactions: found.commits.len() as u64,
+        interrupted_transactions: found.interrupted.len() as u64,
+        ..RecoveryReport::default()
+    };
+    let frames = load_pages(io, &found.pages).await?;
+    let mut replay = Replay { io, frames, report, damaged: BTreeMap::new() };
+    found.commits.iter().for_each(|commit| replay.apply(commit));
+    if !planted!(NoPayloadReplay) {
+        replay.write_payloads_in_place(&found).await?;
+    }
+    for ready in &found.interrupted {
+        replay.finish_interrupted(ready).await?;
+    }
+    let report = replay.end();
+    list_lost_blocks(task, lane).await?;
+    lane.checkpoints.note_write();
+    Ok(report)
+}
+
+async fn rewrite_head_and_root(Io { task, lane, pool }: Io<'_>, found: &Found) -> OrFailed {
+    // The pool holds any batch that the engine writes. A longer one is forged.
+    if let Some((batch, items)) = found.head.as_ref().filter(|(it, _)| it.blocks() <= pool.len()) {
+        batches::encode(lane, batch, items, pool);
+        let push = || batches::push(task, lane, batch, pool, lane.array.members.writable());
+        task.write_metadata(Step::Other, Devices::EMPTY, push).await?;
+    }
+    let (generation, head) = (lane.array.generation(), lane.journal.head());
+    let root = Root { generation, head, ..lane.roots.durable(Root::clone) };
+    lane.roots.write(task, &root, pool.get(0)).await
+}
+
+async fn load_pages(io: Io<'_>, pages: &BTreeSet<Page>) -> OrFailed<BTreeMap<Page, Frame>> {
+    let lane = io.lane;
+    let pin = |&page| (page, lane.frames.pin(page).expect("the cache was sized for the journal"));
+    let frames: BTreeMap<_, _> = pages.iter().map(pin).collect();
+    for &frame in frames.values() {
+        if !io.task.until_some(|| lane.frames.is_readable(frame)).await? {
+            entries::mark_page_lost(lane, frame);
+        }
+    }
+    Ok(frames)
+}
+
+/// Puts the blocks that were lost before this start on the bad block list.
+async fn list_lost_blocks(task: &Task, lane: &Parts) -> OrFailed {
+    let with_lost = lane.index.written_pages(0).filter(|(_, reference)| reference.has_lost());
+    for (listed, (number, _)) in with_lost.enumerate() {
+        if listed == LISTED_PAGES {
+            crossed!(ListedPages);
+            break;
+        }
+        // Dirty pages stay pinned until the array serves, and could take every frame.
+        let Some(frame) = lane.frames.pin(lane.layout().lane_page(lane.number, number)) else {
+            break;
+        };
+        if task.until_some(|| lane.frames.is_readable(frame)).await? {
+            entries::list_lost(lane, frame);
+        }
+        lane.frames.unpin(frame);
+    }
+    Ok(())
+}
+
+struct Replay<'a> {
+    io: Io<'a>,
+    /// Every page that the journal mentions, pinned.
+    frames: BTreeMap<Page, Frame>,
+    report: RecoveryReport,
+    /// The blocks that a recovery left torn or lost, and that nothing has changed since.
+    damaged: BTreeMap<HostBlock, Entry>,
+}
+
+impl Replay<'_> {
+    fn entries(&self, row: Row) -> Vec<Entry> {
+        let (page, within) = self.io.lane.layout().page_of(row);
+        entries::of_row(self.io.lane, self.frames[&page], within).collect()
+    }
+
+    fn apply(&mut self, commit: &Item) {
+        let (lane, layout) = (self.io.lane, self.io.lane.layout());
+        reached!(CommitReplayed);
+        let by_recovery = commit.area == layout.transactions();
+        for (change, new) in commit.rows(layout) {
+            let frame = self.frames[&layout.page_of(change.row).0];
+            entries::publish(lane, frame, change.row, Columns::EMPTY, new);
+            // In recovery's own commits, `changed` names the damage. So it is reported even if
+            // the start that found it was cut.
+            for (column, &entry) in new.iter().enumerate().take(layout.data) {
+                let block = layout.host_block(change.row, column);
+                let named = change.changed.contains(column);
+                if named && by_recovery {
+                    self.damaged.insert(block, entry);
+                } else if named || self.damaged.get(&block) != Some(&entry) {
+                    self.damaged.remove(&block);
+                }
+            }
+        }
+    }
+
+    /// A commit can be durable before the parity that was written beside it. A payload area is
+    /// reused only once its blocks are durable in place, so only its last commit can still need it.
+    /// A payload counts only if it matches the row's present entry.
+    async fn write_payloads_in_place(&self, found: &Found) -> OrFailed {
+        let (lane, layout) = (self.io.lane, self.io.lane.layout());
+        let interrupted: BTreeSet<Row> =
+            found.interrupted.iter().flat_map(|item| &item.rows).map(|change| change.row).collect();
+        let last: BTreeMap<usize, &Item> = found.commits.iter().map(|it| (it.area, it)).collect();
+        for commit in last.values() {
+            let mut area = PayloadArea::new(layout, lane.number, commit.area);
+            let (mut rows, mut payloads) = (Vec::new(), Vec::new());
+            for change in &commit.rows {
+                for payload in area.place(layout, change, layout.rotation(change.row)) {
+                    if !payload.partial && !interrupted.contains(&change.row) {
+                        rows.push(change.row);
+                        payloads.push(payload);
+                    }
+                }
+            }
+            let blocks = self.io.read_payloads(&payloads).await?;
+            let mut writes = Vec::new();
+            for ((row, payload), block) in rows.into_iter().zip(payloads).zip(blocks) {
+                let entry = self.entries(row)[layout.entry_of(payload.column)];
+                if let Some(block) = block.filter(|block| Entry::of(checksum(block)) == entry) {
+                    reached!(PayloadReplayed);
+                    writes.push(Write { row, column: payload.column, at: payload.at, block });
+                }
+            }
+            self.io.write_in_place(writes).await?;
+        }
+        Ok(())
+    }
+
+    /// Decides the rows of a ready item that has no commit, and commits them. The blocks go first
+    /// to recovery's own payload area, so a cut here leaves either the same evidence or the outcome.
+    async fn finish_interrupted(&mut self, ready: &Item) -> OrFailed {
+        let (Io { task, lane, .. }, layout) = (self.io, self.io.lane.layout());
+        let (stage, transaction, area) = (Stage::Commit, ready.transaction, layout.transactions());
+        let mut commit = Item { stage, transaction, area, rows: Vec::new(), entries: Vec::new() };
+        let mut old_area = PayloadArea::new(layout, lane.number, ready.area);
+        let mut new_area = PayloadArea::new(layout, lane.number, area);
+        let mut writes = Vec::new();
+        for (change, new) in ready.rows(layout) {
+            let (row, rotation) = (change.row, layout.rotation(change.row));
+            let payloads = &old_area.place(layout, change, rotation).collect::<Vec<_>>();
+            let interrupted = Interrupted { change, old: &self.entries(row), new, payloads };
+            let outcome = evidence::decide(self.io, interrupted).await?;
+            self.report.rolled_forward_blocks += outcome.forward.len() as u64;
+            self.report.rolled_back_blocks += outcome.back.len() as u64;
+            if outcome.damaged.iter().any(|column| outcome.entries[column] == Entry::LOST) {
+                lane.array.met_unrecoverable();
+            }
+            let logged = outcome.blocks.iter().map(|&(column, _)| column).collect();
+            let change = RowChange { row, changed: outcome.damaged, logged, partial: false };
+            for (to, (column, block)) in
+                new_area.place(layout, &change, rotation).zip(outcome.blocks)
+            {
+                writes.push(Write { row, column, at: to.at, block });
+            }
+            commit.rows.push(change);
+            commit.entries.extend(outcome.entries);
+        }
+        if lane.array.is_writable() {
+            self.io.write(&writes).await?;
+            let ticket = lane.journal.append(transaction, stage, |out| {
+                record::put_item(out, stage, transaction, area, commit.rows(layout));
+            });
+            task.until(|| lane.journal.is_durable(ticket)).await?;
+        }
+        self.io.write_in_place(writes).await?;
+        self.apply(&commit);
+        Ok(())
+    }
+
+    fn end(self) -> RecoveryReport {
+        self.frames.values().for_each(|&frame| self.io.lane.frames.unpin(frame));
+        let mut report = self.report;
+        for (HostBlock(first_block), entry) in self.damaged {
+            let (count, ranges) = match entry {
+                Entry::LOST => (&mut report.lost_blocks, &mut report.lost_ranges),
+                _ => (&mut report.torn_blocks, &mut report.torn_ranges),
+            };
+            *count += 1;
+            ranges.push(BlockRange { first_block, blocks: 1 });
+        }
+        report
+    }
+}

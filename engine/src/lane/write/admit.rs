@@ -1,0 +1,300 @@
+//! Gathering waiting writes into a transaction, row by row.
+//!
+//! Jobs are taken oldest first, and each goes as far as it can, so a long write is never starved
+//! by short ones. Jobs that change different columns of a row share it, which is how separate
+//! requests add up to a full-stripe write. Nothing is held back to wait for more writes.
+
+use std::cell::RefCell;
+
+use super::cursor::Cursor;
+use super::transaction::{Method, RowWrite, Transaction};
+use crate::Micros;
+use crate::array::JobKind;
+use crate::buffer::Buf;
+use crate::cache::Frame;
+use crate::format::node::Entry;
+use crate::lane::checksums::entries;
+use crate::lane::jobs::{Taken, Taker};
+use crate::lane::parts::Parts;
+use crate::runtime::{Scheduler, Watched};
+use crate::units::{Columns, Page, Row};
+
+/// Unwritten pages that an unmap passes over before it lets the thread do something else.
+const SKIPPED_PAGES: usize = 4096;
+
+/// A job with rows that are in no transaction yet.
+struct Waiting {
+    job: Taken,
+    cursor: Cursor,
+    /// The page that it is waiting for or working through, pinned.
+    frame: Option<Frame>,
+    /// It has yielded the thread until this time.
+    resume_at: Micros,
+}
+
+/// Why a job stopped adding rows.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stop {
+    Done,
+    /// A row is locked, its page is not here yet, or it has yielded the thread.
+    Blocked,
+    /// The transaction has no more room.
+    Full,
+}
+
+/// The queue of writes that a lane's transactions share.
+pub struct Admission {
+    waiting: RefCell<Vec<Waiting>>,
+    /// The transactions that are empty, one bit each. Only the lowest looks at the queue: that
+    /// saves the others the same search, and keeps a light load in the same few buffers.
+    idle: Watched<u32>,
+    scheduler: Scheduler,
+}
+
+impl Admission {
+    pub fn new(lane: &Parts, scheduler: &Scheduler) -> Self {
+        let waiting = RefCell::new(Vec::with_capacity(lane.shared().mailbox.capacity()));
+        Self { waiting, idle: scheduler.watched(0), scheduler: scheduler.clone() }
+    }
+
+    /// Fills the empty transaction that `task` runs, locking its rows and pinning their pages.
+    /// Returns whether it got anything.
+    pub fn gather(&self, lane: &Parts, task: usize, txn: &mut Transaction) -> bool {
+        self.idle.update(|idle| idle | 1 << txn.number);
+        if self.idle.get().trailing_zeros() as usize != txn.number {
+            return false;
+        }
+        let waiting = &mut *self.waiting.borrow_mut();
+        while let Some(job) = lane.jobs.take(Taker::Writes) {
+            let cursor = Cursor::new(lane.layout(), lane.number, job.first, job.blocks);
+            waiting.push(Waiting { job, cursor, frame: None, resume_at: 0 });
+        }
+        if !is_time_to_gather(lane, waiting) {
+            return false;
+        }
+        txn.in_sync = lane.array.members.in_sync_slots();
+        let mut filling = Filling { lane, task, txn, scheduler: &self.scheduler };
+        let mut stop = Stop::Done;
+        waiting.retain_mut(|write| {
+            if stop != Stop::Full {
+                stop = filling.add_job(write);
+            }
+            if stop == Stop::Done {
+                write.frame.into_iter().for_each(|frame| lane.frames.unpin(frame));
+                lane.jobs.release(write.job.id);
+            }
+            stop != Stop::Done
+        });
+        let gathered = !txn.rows.is_empty();
+        if gathered {
+            self.idle.update(|idle| idle & !(1 << txn.number));
+        }
+        gathered
+    }
+}
+
+/// A new transaction begins when the last has its ready item out, or when there is plenty to fill
+/// it. So the busier the lane, the more writes share each record and flush.
+fn is_time_to_gather(lane: &Parts, waiting: &[Waiting]) -> bool {
+    if waiting.is_empty() {
+        return false;
+    }
+    if !lane.journal.has_room() || lane.frames.is_too_dirty() {
+        reached!(JournalFull);
+        return false;
+    }
+    let mut blocks = 0;
+    !lane.journal.is_any_before_ready()
+        || waiting.iter().any(|write| {
+            blocks += write.job.blocks;
+            blocks >= lane.layout().transaction_rows() as u64
+        })
+}
+
+/// A transaction that is being filled.
+struct Filling<'a> {
+    lane: &'a Parts,
+    task: usize,
+    txn: &'a mut Transaction,
+    scheduler: &'a Scheduler,
+}
+
+impl Filling<'_> {
+    fn add_job(&mut self, write: &mut Waiting) -> Stop {
+        let (lane, layout) = (self.lane, self.lane.layout());
+        // Blocks that are unwritten already need no zeroing, so such a job passes them over.
+        let clears = matches!(write.job.kind, JobKind::Zero | JobKind::Unmap);
+        let mut skipped = 0;
+        while self.scheduler.has_come(write.resume_at) {
+            let Some((row, mut columns)) = write.cursor.row(layout) else { return Stop::Done };
+            let (page, within) = layout.page_of(row);
+            if clears && lane.frames.is_known_unwritten(page) {
+                write.cursor.next_page(layout, within);
+                skipped += 1;
+                if skipped == SKIPPED_PAGES {
+                    crossed!(SkippedPages);
+                    write.resume_at = self.scheduler.now() + 1;
+                }
+                continue;
+            }
+            let Some(frame) = self.frame_for(write, page) else { break };
+            if clears {
+                let old = entries::of_row(lane, frame, within).enumerate();
+                columns &= old.filter(|&(_, it)| it != Entry::UNWRITTEN).map(|(i, _)| i).collect();
+            }
+            if !columns.is_empty()
+                && let Err(stop) = self.add_row(&write.job, frame, (row, within), columns)
+            {
+                return stop;
+            }
+            write.cursor.next_row();
+        }
+        Stop::Blocked
+    }
+
+    /// Moves the job's pin to `page`. Returns the frame once it is usable.
+    fn frame_for(&self, write: &mut Waiting, page: Page) -> Option<Frame> {
+        let lane = self.lane;
+        if let Some(other) = write.frame.take_if(|frame| lane.cache().page(*frame) != page) {
+            lane.frames.unpin(other);
+        }
+        write.frame = write.frame.or_else(|| lane.frames.pin(page));
+        let frame = write.frame?;
+        if !lane.frames.is_readable(frame)? {
+            entries::mark_page_lost(lane, frame);
+        }
+        Some(frame)
+    }
+
+    fn add_row(
+        &mut self,
+        job: &Taken,
+        frame: Frame,
+        (row, within): (Row, usize),
+        columns: Columns,
+    ) -> Result<(), Stop> {
+        let (lane, layout, txn) = (self.lane, self.lane.layout(), &mut *self.txn);
+        let columns = columns.when(job.kind != JobKind::RewriteParity);
+        // Buffers for the row: old, new and partial parity, and while degraded, every old block.
+        // Then for each changed column: its old block, and a copy of the new.
+        let degraded = txn.in_sync != layout.slots() && !layout.is_mirror();
+        let row_bufs = 3 * layout.parities + if degraded { layout.width } else { 0 };
+        let next = txn.rows.len();
+        if next == layout.transaction_rows() {
+            crossed!(TransactionRows);
+            return Err(Stop::Full);
+        }
+        if !txn.can_reserve(row_bufs + 2 * columns.len()) {
+            crossed!(TransactionBuffers);
+            return Err(Stop::Full);
+        }
+        let index = lane.locks.try_lock(row, self.task, next).ok_or(Stop::Blocked)?;
+        if index == next {
+            lane.frames.add_pin(frame);
+            lane.cache().prefetch(frame, within * layout.row_entries);
+            txn.reserve(row_bufs);
+            txn.rows.push(RowWrite::new(layout, row, frame, within));
+        }
+        let write = &mut txn.rows[index];
+        if !(write.change.changed & columns).is_empty() {
+            // An earlier job changes the same block, so this one goes in a later transaction.
+            return Err(Stop::Blocked);
+        }
+        write.change.changed |= columns;
+        match job.kind {
+            JobKind::Write => write.written |= columns,
+            JobKind::Unmap => write.discarded |= columns,
+            JobKind::RewriteParity => {
+                (write.method, write.for_rebuild) = (Method::RepairFirst, true)
+            }
+            _ => {}
+        }
+        let stable = lane.array.options.stable_buffers || planted!(HostBufferNotCopied);
+        let mut copies = 0;
+        for column in columns.iter() {
+            let block = &mut txn.blocks[index * layout.width + column];
+            block.job = Some(job.id);
+            if job.kind == JobKind::Write {
+                let offset = layout.host_block(row, column).0 - job.first.0;
+                block.host = job.memory.after(offset as usize);
+                block.new = block.host.whole_block().filter(|_| stable).unwrap_or(Buf::NONE);
+                copies += usize::from(block.new == Buf::NONE);
+            }
+        }
+        txn.reserve(columns.len() + copies);
+        if txn.jobs.last() != Some(&job.id) {
+            txn.jobs.push(job.id);
+            lane.jobs.add_reference(job.id);
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::Level;
+    use crate::array::Inbox;
+    use crate::fixtures::{array, holds, job, woken};
+
+    /// A 2+1 array, in which block `b` is in row `b / 4 * 2 + b % 2`. Task `n` runs transaction `n`.
+    struct Bench {
+        lane: Parts,
+        scheduler: Scheduler,
+        admission: Admission,
+        transactions: [Transaction; 2],
+        inbox: Arc<Inbox>,
+    }
+
+    impl Bench {
+        fn new() -> Self {
+            let array = array(Level::Raid5, 3);
+            let (lane, scheduler) = Parts::for_test(&array, 8);
+            let admission = Admission::new(&lane, &scheduler);
+            let transactions = [0, 1].map(|number| Transaction::new(&array, number).unwrap());
+            Self { lane, scheduler, admission, transactions, inbox: Arc::new(Inbox::new(8)) }
+        }
+
+        fn submit(&self, kind: JobKind, first: u64, blocks: u64) {
+            self.lane.jobs.add(job(kind, first, blocks, &self.inbox));
+        }
+
+        /// The rows that it gets, each with its changed columns.
+        fn gather(&mut self, number: usize) -> Vec<(u64, u32)> {
+            let txn = &mut self.transactions[number];
+            holds(&self.scheduler, number, || self.admission.gather(&self.lane, number, txn));
+            txn.rows.iter().map(|it| (it.change.row.0, it.change.changed.bits())).collect()
+        }
+    }
+
+    #[test]
+    fn writes_to_different_columns_share_a_row_and_the_same_block_waits_its_turn() {
+        let mut bench = Bench::new();
+        [0, 2, 0].into_iter().for_each(|block| bench.submit(JobKind::Write, block, 1));
+        assert_eq!(bench.gather(0), [(0, 0b11)]);
+        assert_eq!(bench.gather(1), []);
+        woken(&bench.scheduler);
+        bench.lane.locks.unlock(0, [Row(0)].into_iter());
+        assert_eq!(woken(&bench.scheduler), [1]);
+        assert_eq!(bench.gather(1), [(0, 0b01)]);
+    }
+
+    #[test]
+    fn a_long_write_goes_on_in_the_next_transaction_ahead_of_later_ones() {
+        let mut bench = Bench::new();
+        bench.submit(JobKind::Write, 0, 5);
+        bench.submit(JobKind::Write, 8, 1);
+        assert_eq!(bench.gather(0), [(0, 0b11), (1, 0b11)]);
+        assert_eq!(bench.gather(1), [(2, 0b01), (4, 0b01)]);
+    }
+
+    #[test]
+    fn an_unmap_of_unwritten_blocks_is_answered_with_no_transaction() {
+        let mut bench = Bench::new();
+        bench.submit(JobKind::Unmap, 3, 60);
+        assert_eq!(bench.gather(0), []);
+        assert_eq!(bench.inbox.pop(), Some((3, Ok(()))));
+    }
+}

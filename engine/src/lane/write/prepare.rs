@@ -1,0 +1,201 @@
+//! The first step of a write: new checksums and new parity, in memory.
+//!
+//! Every old block that goes into parity is checked against its entry, in the same pass. If one
+//! fails, that parity is thrown away and the row is read and repaired as a whole.
+
+use super::transaction::{Method, RowWrite, Transaction};
+use crate::array::{BlockEvent, OrFailed};
+use crate::buffer::{self, Buf, MAX_TERMS, Terms};
+use crate::format::node::Entry;
+use crate::lane::checksums::entries;
+use crate::lane::parts::Parts;
+use crate::runtime::Task;
+use crate::units::{Columns, Slots};
+use crate::{JournalMode, Op, Severity};
+
+pub async fn prepare(task: &Task, lane: &Parts, txn: &mut Transaction) -> OrFailed {
+    let layout = lane.layout();
+    choose_methods(lane, txn);
+    copy_new_and_read_old(task, lane, txn);
+    task.finish().await;
+
+    let failed = task.failed_devices();
+    for row in txn.rows.iter_mut().filter(|_| !failed.is_empty()) {
+        if failed.iter().any(|device| task.failed_at(device, row.home)) {
+            row.method = Method::RepairFirst;
+        }
+    }
+    let log_data = lane.array.journal == JournalMode::Full
+        || (lane.array.members.is_degraded() && !planted!(NoDataLoggedWhenDegraded));
+    for index in 0..txn.rows.len() {
+        if txn.rows[index].method == Method::RepairFirst || !compute(lane, txn, index, log_data) {
+            repair(task, lane, txn, index).await?;
+            let verified = compute(lane, txn, index, log_data);
+            invariant!(verified, "a repaired row verifies");
+        }
+        let row = &mut txn.rows[index];
+        if row.needs_ready() {
+            row.change.logged = layout.parity_columns() | row.written.when(log_data);
+        }
+    }
+    Ok(())
+}
+
+/// Also starts each row's new entries off as the old ones, with the changed columns unwritten.
+fn choose_methods(lane: &Parts, txn: &mut Transaction) {
+    let layout = lane.layout();
+    for (row, new) in txn.rows.iter_mut().zip(txn.entries.chunks_mut(layout.row_entries)) {
+        for (column, old) in entries::of_row(lane, row.frame, row.within).enumerate() {
+            new[column] = if row.change.changed.contains(column) { Entry::UNWRITTEN } else { old };
+            row.valid |= Columns::of(column).when(old.is_valid());
+        }
+        row.valid &= layout.data_columns();
+        if row.method != Method::RepairFirst {
+            let available = row.rotation.columns(txn.in_sync);
+            row.method = row.cheapest_method(layout, available).unwrap_or(Method::RepairFirst);
+        }
+    }
+}
+
+/// Gives every block its buffer, copies the host's data, and queues the reads. It goes column by
+/// column, so that the blocks bound for one member lie together.
+fn copy_new_and_read_old(task: &Task, lane: &Parts, txn: &mut Transaction) {
+    let layout = lane.layout();
+    let used = |row: &RowWrite| row.written | row.reads(layout, row.method);
+    let columns = txn.rows.iter().fold(layout.parity_columns(), |set, row| set | used(row));
+    for column in columns.iter() {
+        for index in 0..txn.rows.len() {
+            let (row, at) = (&txn.rows[index], index * layout.width + column);
+            if column >= layout.data {
+                let data = txn.blocks[index * layout.width].new;
+                txn.blocks[at].new = if layout.is_mirror() { data } else { txn.take_buf() };
+            } else if row.written.contains(column) && txn.blocks[at].new == Buf::NONE {
+                // The host may change its buffer, and checksum, parity and disk must agree.
+                let copy = txn.take_buf();
+                copy.write(|block| txn.blocks[at].host.gather(block));
+                txn.blocks[at].new = copy;
+            }
+        }
+        for (index, row) in txn.rows.iter().enumerate() {
+            if row.reads(layout, row.method).contains(column) {
+                let old = txn.take_buf();
+                txn.blocks[index * layout.width + column].old = old;
+                // If the member has just gone, the buffer simply fails its check.
+                if let Some(device) = lane.array.members.route(row.rotation.slot(column)).in_sync {
+                    task.push(Op::Read, device, row.home, old);
+                }
+            }
+        }
+    }
+}
+
+/// Works out a row's new parity and entries. Returns false if an old block failed its check.
+fn compute(lane: &Parts, txn: &mut Transaction, index: usize, log_data: bool) -> bool {
+    let layout = lane.layout();
+    if layout.is_mirror() {
+        compute_mirror(lane, txn, index);
+        return true;
+    }
+    let row = &txn.rows[index];
+    // With one block changing, old and new parity between them cover every state that a cut can
+    // leave. With more, only parity that leaves out the changing blocks protects the others.
+    let partial = !row.unchanged().is_empty()
+        && row.change.changed.len() > 1
+        && !(row.valid & row.written).is_empty()
+        && !log_data
+        && !planted!(NoPartialParity);
+    if partial && row.partials[0] == Buf::NONE {
+        for parity in 0..layout.parities {
+            txn.rows[index].partials[parity] = txn.take_buf();
+        }
+    }
+    let row = &mut txn.rows[index];
+    row.change.partial = partial;
+    let blocks = &txn.blocks[index * layout.width..][..layout.width];
+    let new_entries = &mut txn.entries[index * layout.row_entries..][..layout.row_entries];
+    if !row.has_parity() {
+        new_entries[layout.data..].fill(Entry::UNWRITTEN);
+        return true;
+    }
+
+    // By either method, the old blocks add up to the parity of the unchanged columns.
+    let mut terms = Terms::new();
+    terms.extend(row.reads(layout, row.method).iter().map(|column| (column, blocks[column].old)));
+    let mut sums = [0; MAX_TERMS];
+    let verified = |old: &[(usize, Buf)], sums: &[u32]| {
+        let entry = |column| entries::of_row(lane, row.frame, row.within).nth(column);
+        let mut found = old.iter().zip(sums);
+        planted!(UnverifiedReadModifyWrite)
+            || found.all(|(&(column, _), &sum)| entry(column) == Some(Entry::of(sum)))
+    };
+    let mut unchecked = terms.len();
+    if partial {
+        let partials = &row.partials[..layout.parities];
+        buffer::combine(layout.code, &terms, partials, &mut sums);
+        if !verified(&terms, &sums) {
+            return false;
+        }
+        terms.clear();
+        terms.extend((layout.data..).zip(partials.iter().copied()));
+        unchecked = 0;
+    }
+    let first_new = terms.len();
+    terms.extend(row.written.iter().map(|column| (column, blocks[column].new)));
+    let out = [blocks[layout.data].new, blocks[layout.width - 1].new];
+    let parity_sums = buffer::combine(layout.code, &terms, &out[..layout.parities], &mut sums);
+    if !verified(&terms[..unchecked], &sums) {
+        return false;
+    }
+    for (&(column, _), &sum) in terms.iter().zip(&sums).skip(first_new) {
+        new_entries[column] = Entry::of(sum);
+    }
+    for (entry, sum) in new_entries[layout.data..].iter_mut().zip(parity_sums) {
+        *entry = Entry::of(sum);
+    }
+    true
+}
+
+/// A mirror's "parity" is copies of its one data block, and they all share one entry.
+fn compute_mirror(lane: &Parts, txn: &mut Transaction, index: usize) {
+    let (row, first) = (&txn.rows[index], index * lane.layout().width);
+    if !row.written.is_empty() {
+        txn.entries[index] = Entry::of(txn.blocks[first].new.checksum());
+    } else if row.has_parity() {
+        // A rebuild asked for this row, and the block could be repaired after all.
+        let copy = txn.take_buf();
+        copy.copy_from(txn.blocks[first].old);
+        txn.blocks[first..][..lane.layout().width].iter_mut().for_each(|block| block.new = copy);
+    }
+}
+
+/// Reads and repairs a whole row, and takes the old blocks from the result. If parity can be had
+/// no other way, the unchanged blocks that are past repair are marked lost.
+async fn repair(task: &Task, lane: &Parts, txn: &mut Transaction, index: usize) -> OrFailed {
+    let layout = lane.layout();
+    let (row, buffer) = (&mut txn.rows[index], &mut txn.row_buffer);
+    reached!(WriteMetBadBlock);
+    buffer.begin(lane, row.frame, row.change.row, 1, BlockEvent::ChecksumError);
+    buffer.repair(task, lane, Slots::ALL.when(row.for_rebuild)).await?;
+    let good = buffer.good(0);
+    // A rebuild asks because the old parity covers a block that nobody has, so it must not be used.
+    let usable = if row.for_rebuild { layout.data_columns() } else { Columns::ALL };
+    let method = row.cheapest_method(layout, good & usable);
+    row.method = method.unwrap_or(Method::ReconstructWrite);
+    if method.is_none() {
+        let lost = row.unchanged() - good;
+        row.change.changed |= lost;
+        for column in lost.iter() {
+            reached!(WriteMarkedLost);
+            txn.entries[index * layout.row_entries + column] = Entry::LOST;
+            txn.blocks[index * layout.width + column].job = None;
+            let block = layout.host_block(row.change.row, column).0;
+            let message = || format!("block {block} is lost until it is rewritten");
+            lane.array.events.log_ratelimited(Severity::Error, message);
+        }
+        lane.array.met_unrecoverable();
+    }
+    for column in good.iter() {
+        txn.blocks[index * layout.width + column].old = buffer.buf(0, column);
+    }
+    Ok(())
+}

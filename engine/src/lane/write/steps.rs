@@ -1,0 +1,169 @@
+//! What happens on a write.
+//!
+//! A port has posted the request as a job. `admit` gathers rows from such jobs into a transaction,
+//! and locks them. Then:
+//!
+//! | step | goes to the members | a cut after it leaves |
+//! | --- | --- | --- |
+//! | prepare | nothing | the old rows |
+//! | ready | new checksums in a record; parity, and maybe data, in the payload area | rows that recovery can roll either way |
+//! | data | the data, in place | the same |
+//! | commit | the commit record, and beside it the parity, in place | the new rows |
+//!
+//! Each step is durable before the next begins. Parity can be written in place beside the commit
+//! because by then all the new data is durable, so the old parity protects nothing any more.
+
+use std::rc::Rc;
+
+use super::admit::Admission;
+use super::journal::Ticket;
+use super::prepare::prepare;
+use super::refused;
+use super::transaction::{RowWrite, Transaction};
+use crate::Op;
+use crate::array::OrFailed;
+use crate::buffer::Buf;
+use crate::format::record::{self, PayloadArea, Stage};
+use crate::lane::checksums::entries;
+use crate::lane::parts::Parts;
+use crate::runtime::{Step, Task};
+use crate::units::Columns;
+
+/// The task that runs one of a lane's transactions, over and over.
+pub async fn run(
+    task: Task,
+    lane: Rc<Parts>,
+    admission: Rc<Admission>,
+    mut txn: Transaction,
+) -> OrFailed {
+    loop {
+        task.until(|| admission.gather(&lane, task.id, &mut txn)).await?;
+        lane.journal.begin(txn.number);
+        prepare(&task, &lane, &mut txn).await?;
+        lane.journal.prepared(txn.number);
+        ready(&task, &lane, &mut txn).await?;
+        lane.journal.writing_in_place(txn.number);
+        data(&task, &lane, &mut txn).await?;
+        commit(&task, &lane, &txn).await?;
+        complete(&lane, &txn);
+        discard(&task, &lane, &txn).await?;
+        release(&task, &lane, &mut txn);
+    }
+}
+
+async fn ready(task: &Task, lane: &Parts, txn: &mut Transaction) -> OrFailed {
+    if !txn.rows.iter().any(RowWrite::needs_ready) {
+        return Ok(());
+    }
+    let layout = lane.layout();
+    let mut area = PayloadArea::new(layout, lane.number, txn.number);
+    for (row, blocks) in txn.rows.iter().zip(txn.blocks.chunks(layout.width)) {
+        for payload in area.place(layout, &row.change, row.rotation) {
+            let buf = match payload.partial {
+                true => row.partials[payload.column - layout.data],
+                false => blocks[payload.column].new,
+            };
+            task.push_slot(Op::Write, payload.slot, payload.at, buf);
+        }
+    }
+    if planted!(DataBeforeReady) {
+        push_in_place(task, lane, txn, |row| row.written);
+    }
+    let ticket = append(lane, txn, Stage::Ready, RowWrite::needs_ready);
+    let failed_but_required = task.make_durable(Step::Payload).await?;
+    if !failed_but_required.is_empty() {
+        refused::payload(task, lane, txn, failed_but_required).await?;
+    }
+    task.until(|| lane.journal.is_durable(ticket)).await
+}
+
+async fn data(task: &Task, lane: &Parts, txn: &mut Transaction) -> OrFailed {
+    // A row that held no data has no old parity to protect, so its parity goes out now.
+    let parity = lane.layout().parity_columns();
+    let was_empty = |row: &RowWrite| row.has_parity() && !row.needs_ready();
+    let columns = |row: &RowWrite| (row.written | parity.when(was_empty(row))).when(!row.undone);
+    push_in_place(task, lane, txn, columns);
+    let failed_but_required = task.make_durable(Step::Data).await?;
+    if !failed_but_required.is_empty() {
+        refused::data(task, lane, txn, failed_but_required).await?;
+    }
+    Ok(())
+}
+
+async fn commit(task: &Task, lane: &Parts, txn: &Transaction) -> OrFailed {
+    let parity = lane.layout().parity_columns();
+    push_in_place(task, lane, txn, |row| parity.when(row.needs_ready() && !row.undone));
+    let ticket = append(lane, txn, Stage::Commit, |_| true);
+    let failed_but_required = task.make_durable(Step::Parity).await?;
+    if !failed_but_required.is_empty() {
+        refused::parity(task, lane, txn, failed_but_required).await?;
+    }
+    task.until(|| lane.journal.is_durable(ticket)).await
+}
+
+/// Shows the new entries to every reader, and only then answers the hosts.
+fn complete(lane: &Parts, txn: &Transaction) {
+    for (row, new) in txn.rows.iter().zip(txn.entries.chunks(lane.layout().row_entries)) {
+        debug_assert!(lane.locks.is_locked(row.change.row));
+        entries::publish(
+            lane,
+            row.frame,
+            row.change.row,
+            row.change.changed.when(!row.undone),
+            new,
+        );
+    }
+    txn.jobs.iter().for_each(|&id| lane.jobs.release(id));
+}
+
+/// Passes unmaps down. The rows stay locked until that is durable, or a late unmap could land on
+/// the next write.
+async fn discard(task: &Task, lane: &Parts, txn: &Transaction) -> OrFailed {
+    let parity = lane.layout().parity_columns();
+    let mut any = false;
+    for row in txn.rows.iter().filter(|row| !row.discarded.is_empty() && !row.undone) {
+        any = true;
+        for column in (row.discarded | parity.when(!row.has_parity())).iter() {
+            task.push_slot(Op::Unmap, row.rotation.slot(column), row.home, Buf::NONE);
+        }
+    }
+    if any {
+        task.make_durable(Step::Other).await?;
+    }
+    Ok(())
+}
+
+fn release(task: &Task, lane: &Parts, txn: &mut Transaction) {
+    lane.locks.unlock(task.id, txn.rows.iter().map(|row| row.change.row));
+    txn.rows.iter().for_each(|row| lane.frames.unpin(row.frame));
+    lane.journal.end(txn.number);
+    lane.checkpoints.note_write();
+    txn.clear();
+}
+
+/// Queues the new blocks of the chosen columns, to go over the old ones.
+fn push_in_place(
+    task: &Task,
+    lane: &Parts,
+    txn: &Transaction,
+    columns: impl Fn(&RowWrite) -> Columns,
+) {
+    for (row, blocks) in txn.rows.iter().zip(txn.blocks.chunks(lane.layout().width)) {
+        for column in columns(row).iter() {
+            task.push_slot(Op::Write, row.rotation.slot(column), row.home, blocks[column].new);
+        }
+    }
+}
+
+/// Journals the `listed` rows, each with its new entries.
+fn append(
+    lane: &Parts,
+    txn: &Transaction,
+    stage: Stage,
+    listed: impl Fn(&RowWrite) -> bool,
+) -> Ticket {
+    let rows = txn.rows.iter().zip(txn.entries.chunks(lane.layout().row_entries));
+    let rows = rows.filter(|(row, _)| listed(row)).map(|(row, entries)| (&row.change, entries));
+    let item = |out: &mut Vec<u8>| record::put_item(out, stage, txn.number, txn.number, rows);
+    lane.journal.append(txn.number, stage, item)
+}

@@ -1,0 +1,216 @@
+//! A transaction: some rows that are written together, and the buffers for them.
+
+use std::cell::Cell;
+
+use crate::Refusal;
+use crate::array::Array;
+use crate::buffer::{Buf, HostMemory, Pool};
+use crate::cache::Frame;
+use crate::format::layout::{Layout, Rotation};
+use crate::format::node::Entry;
+use crate::format::record::RowChange;
+use crate::lane::jobs::JobId;
+use crate::lane::repair::row_buffer::RowBuffer;
+use crate::units::{Columns, MemberBlock, Row, Slots};
+
+/// Most blocks of buffer for one transaction.
+const ARENA_BLOCKS: usize = 1024;
+
+/// How a row's new parity is worked out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Method {
+    /// From the new blocks and the unchanged ones.
+    ReconstructWrite,
+    /// From the old parity and the old and new blocks.
+    ReadModifyWrite,
+    /// Not yet known: the whole row must first be read and repaired.
+    RepairFirst,
+}
+
+/// One row of a transaction.
+#[derive(Clone, Copy)]
+pub struct RowWrite {
+    /// What the journal says of it.
+    pub change: RowChange,
+    /// Its page, which the transaction has pinned.
+    pub frame: Frame,
+    /// Its place among that page's rows.
+    pub within: usize,
+    pub rotation: Rotation,
+    pub home: MemberBlock,
+    /// Data columns that get new data. The rest of `change.changed` become unwritten or lost.
+    pub written: Columns,
+    /// Columns to unmap on the members.
+    pub discarded: Columns,
+    /// Data columns that held data before.
+    pub valid: Columns,
+    pub method: Method,
+    /// Partial parity: that of the unchanged columns alone.
+    pub partials: [Buf; 2],
+    /// A member refused the write, and the row stays as it was.
+    pub undone: bool,
+    /// A rebuild could not fill this row, and asked for new parity. The row ends with every block
+    /// either on the new members or marked lost.
+    pub for_rebuild: bool,
+}
+
+impl RowWrite {
+    pub fn new(layout: &Layout, row: Row, frame: Frame, within: usize) -> Self {
+        Self {
+            change: RowChange { row, ..RowChange::default() },
+            frame,
+            within,
+            rotation: layout.rotation(row),
+            home: layout.home(row),
+            written: Columns::EMPTY,
+            discarded: Columns::EMPTY,
+            valid: Columns::EMPTY,
+            method: Method::ReconstructWrite,
+            partials: [Buf::NONE; 2],
+            undone: false,
+            for_rebuild: false,
+        }
+    }
+
+    /// Columns that hold data and keep it.
+    pub fn unchanged(&self) -> Columns {
+        self.valid - self.change.changed
+    }
+
+    /// Whether the row ends with data, and so with parity.
+    pub fn has_parity(&self) -> bool {
+        !(self.written | self.unchanged()).is_empty()
+    }
+
+    /// Whether a cut could hurt anything. If not, the row is written in place and only committed.
+    pub fn needs_ready(&self) -> bool {
+        !self.valid.is_empty() && self.has_parity()
+    }
+
+    /// The columns whose old blocks `method` needs.
+    pub fn reads(&self, layout: &Layout, method: Method) -> Columns {
+        match method {
+            Method::ReconstructWrite => self.unchanged(),
+            Method::ReadModifyWrite => (self.valid & self.change.changed) | layout.parity_columns(),
+            Method::RepairFirst => Columns::EMPTY,
+        }
+    }
+
+    /// The method that reads least, of those that need only the `available` columns.
+    pub fn cheapest_method(&self, layout: &Layout, available: Columns) -> Option<Method> {
+        [Method::ReconstructWrite, Method::ReadModifyWrite]
+            .into_iter()
+            .filter(|&method| self.reads(layout, method).is_subset(available))
+            .filter(|&method| method == Method::ReconstructWrite || !layout.is_mirror())
+            .min_by_key(|&method| self.reads(layout, method).len())
+    }
+}
+
+/// One block of a row of a transaction.
+#[derive(Clone, Copy)]
+pub struct BlockWrite {
+    /// The job that changes it. `None` for a block that changes by being lost.
+    pub job: Option<JobId>,
+    pub host: HostMemory,
+    pub new: Buf,
+    pub old: Buf,
+}
+
+/// A transaction's fixed buffers, and what it holds now.
+pub struct Transaction {
+    /// Also the number of its payload area.
+    pub number: usize,
+    pub rows: Vec<RowWrite>,
+    /// By row, then column. Only the columns that a row uses are meaningful.
+    pub blocks: Vec<BlockWrite>,
+    /// The new entries, by row.
+    pub entries: Vec<Entry>,
+    /// The jobs that it holds a reference to.
+    pub jobs: Vec<JobId>,
+    /// The slots that could be read when it was gathered.
+    pub in_sync: Slots,
+    /// For repairing a row.
+    pub row_buffer: RowBuffer,
+    arena: Pool,
+    taken: Cell<usize>,
+    /// Blocks of the arena that its rows could need.
+    reserved: usize,
+}
+
+impl Transaction {
+    pub fn new(array: &Array, number: usize) -> Result<Self, Refusal> {
+        let layout = &array.layout;
+        let rows = layout.transaction_rows();
+        let most = rows * (3 * layout.parities + layout.width + 2 * layout.data);
+        let block =
+            BlockWrite { job: None, host: HostMemory::NONE, new: Buf::NONE, old: Buf::NONE };
+        Ok(Self {
+            number,
+            rows: Vec::with_capacity(rows),
+            blocks: vec![block; rows * layout.width],
+            entries: vec![Entry::UNWRITTEN; rows * layout.row_entries],
+            jobs: Vec::with_capacity(rows * layout.data.min(8)),
+            in_sync: Slots::EMPTY,
+            row_buffer: RowBuffer::new(array, 1)?,
+            arena: Pool::new(&array.memory, most.min(ARENA_BLOCKS))?,
+            taken: Cell::new(0),
+            reserved: 0,
+        })
+    }
+
+    pub fn can_reserve(&self, bufs: usize) -> bool {
+        self.reserved + bufs <= self.arena.len()
+    }
+
+    /// Sets blocks of the arena aside, so that `take_buf` cannot run out.
+    pub fn reserve(&mut self, bufs: usize) {
+        self.reserved += bufs;
+    }
+
+    /// A block of the arena. Successive ones are adjacent, so they can share a vector.
+    pub fn take_buf(&self) -> Buf {
+        self.arena.get(self.taken.replace(self.taken.get() + 1))
+    }
+
+    pub fn clear(&mut self) {
+        self.rows.clear();
+        self.jobs.clear();
+        self.taken.set(0);
+        self.reserved = 0;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Level;
+    use crate::fixtures::array;
+
+    fn overwrite(layout: &Layout, columns: &[usize]) -> RowWrite {
+        let mut row = RowWrite::new(layout, Row(0), Frame(0), 0);
+        row.written = columns.iter().copied().collect();
+        (row.change.changed, row.valid) = (row.written, layout.data_columns());
+        row
+    }
+
+    #[test]
+    fn the_method_is_the_one_that_reads_least_of_what_is_there() {
+        let layout = &array(Level::Raid5, 6).layout;
+        let without = |column| Columns::ALL - Columns::of(column);
+        let (one, four) = (overwrite(layout, &[1]), overwrite(layout, &[0, 1, 2, 3]));
+        assert_eq!(one.cheapest_method(layout, Columns::ALL), Some(Method::ReadModifyWrite));
+        assert_eq!(one.cheapest_method(layout, without(1)), Some(Method::ReconstructWrite));
+        assert_eq!(four.cheapest_method(layout, Columns::ALL), Some(Method::ReconstructWrite));
+        assert_eq!(four.cheapest_method(layout, without(4)), Some(Method::ReadModifyWrite));
+        assert_eq!(one.cheapest_method(layout, without(1) & without(2)), None);
+    }
+
+    #[test]
+    fn only_a_row_with_data_before_and_after_needs_a_ready_record() {
+        let layout = &array(Level::Raid5, 3).layout;
+        let both = overwrite(layout, &[0, 1]);
+        assert!(both.needs_ready());
+        assert!(!RowWrite { valid: Columns::EMPTY, ..both }.needs_ready());
+        assert!(!RowWrite { written: Columns::EMPTY, ..both }.needs_ready());
+    }
+}

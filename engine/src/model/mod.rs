@@ -1,0 +1,1 @@
+//! Model checks of what threads share.

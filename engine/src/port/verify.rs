@@ -1,0 +1,116 @@
+//! Checking what a port has read against the cached entries, with no lock.
+//!
+//! That is safe because a block that matches an entry which was current at any moment of the read
+//! is a right answer. Each function here returns false if anything is amiss, and blames nobody.
+
+use arrayvec::ArrayVec;
+
+use crate::MAX_MEMBERS;
+use crate::array::Array;
+use crate::buffer::{self, Buf, HostMemory, Terms};
+use crate::format::node::Entry;
+use crate::units::{Columns, Page};
+
+/// Where a row's entries are cached.
+#[derive(Clone, Copy, Default)]
+pub struct CachedRow {
+    pub lane: usize,
+    pub page: Page,
+    /// The row's first entry in the page.
+    pub first: usize,
+}
+
+impl CachedRow {
+    /// Fills `out` with entries `step` apart, starting `skip` after the row's first.
+    #[inline]
+    fn look_up(self, array: &Array, skip: usize, step: usize, out: &mut [Entry]) -> bool {
+        let cache = array.shared_lanes[self.lane].cache.get();
+        cache.is_some_and(|cache| cache.read(self.page, self.first + skip, step, out))
+    }
+
+    /// Fills `out` with the entries of one column, from this row down. False if the page is not
+    /// cached.
+    #[inline]
+    pub fn column(self, array: &Array, column: usize, out: &mut [Entry]) -> bool {
+        self.look_up(array, column, array.layout.row_entries, out)
+    }
+
+    /// A hint that the page is cached and has no unwritten block. It prefetches `column`'s entry.
+    #[inline]
+    pub fn is_fully_written(self, array: &Array, column: usize) -> bool {
+        let cache = array.shared_lanes[self.lane].cache.get();
+        cache.is_some_and(|cache| cache.is_fully_written(self.page, self.first + column))
+    }
+}
+
+/// Checks blocks that were read into the host's buffer, and zeroes the unwritten ones.
+#[inline]
+pub fn direct(memory: HostMemory, entries: &[Entry]) -> bool {
+    entries.iter().enumerate().all(|(index, &entry)| {
+        let memory = memory.after(index);
+        if entry == Entry::UNWRITTEN {
+            memory.zero(1);
+            return true;
+        }
+        entry == Entry::of(memory.checksum())
+    })
+}
+
+/// A column whose member is missing, and the columns that were read in its place.
+pub struct Degraded<'a> {
+    pub array: &'a Array,
+    pub first_row: CachedRow,
+    pub column: usize,
+    pub read: Columns,
+    /// For results that have no place in the host's buffer.
+    pub spare: [Buf; 2],
+}
+
+impl Degraded<'_> {
+    /// Reconstructs the block of row number `index` into `to`. `blocks` are that row's, of the
+    /// columns that were read. Only the result needs checking, since nothing is written.
+    #[inline]
+    pub fn reconstruct(
+        &self,
+        index: usize,
+        blocks: impl Iterator<Item = Buf>,
+        to: HostMemory,
+    ) -> bool {
+        let layout = &self.array.layout;
+        let mut entries = [Entry::UNWRITTEN; MAX_MEMBERS];
+        let entries = &mut entries[..layout.width];
+        if !self.first_row.look_up(self.array, index * layout.width, 1, entries) {
+            return false;
+        }
+        let entry = entries[self.column];
+        if !entry.is_valid() {
+            to.zero(1);
+            return entry == Entry::UNWRITTEN;
+        }
+        // Another missing data column must be solved for too, unless it holds nothing.
+        let mut wanted = ArrayVec::<usize, MAX_MEMBERS>::new();
+        wanted.push(self.column);
+        let others = layout.data_columns() - self.read - Columns::of(self.column);
+        wanted.extend(others.iter().filter(|&column| entries[column].is_valid()));
+        let (mut known, mut parities) = (Terms::new(), 0);
+        for (column, block) in self.read.iter().zip(blocks) {
+            let is_parity = column >= layout.data;
+            if entries[column].is_valid() && (!is_parity || parities < wanted.len()) {
+                known.push((column, block));
+                parities += usize::from(is_parity);
+            }
+        }
+        // The membership may have changed while the columns were being chosen.
+        if parities != wanted.len() || self.read.contains(self.column) {
+            return false;
+        }
+        reached!(DegradedRead);
+        let whole = to.whole_block();
+        let out = [whole.unwrap_or(self.spare[0]), self.spare[1]];
+        let sums = buffer::solve(layout.code, &known, &wanted, &out[..parities]);
+        if whole.is_none() {
+            out[0].read(|block| to.scatter(block));
+        }
+        entry == Entry::of(sums[0])
+    }
+}

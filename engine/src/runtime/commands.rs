@@ -1,0 +1,208 @@
+//! The member commands of one executor's tasks: whose each is, and how it ended.
+//!
+//! A task queues any number of commands and then waits for them all. That is a *round*.
+//!
+//! Flushes are shared. One that is already in flight may have missed a task's writes, so the task
+//! joins the device's next flush, and a device has one in flight at most.
+
+use super::queue::{Header, Queue};
+use super::signal::Scheduler;
+use crate::array::Array;
+use crate::buffer::Buf;
+use crate::units::{Devices, MemberBlock};
+use crate::{Command, IoError, MAX_DEVICES, Micros, Op, Token};
+
+/// Only tasks numbered below this may flush.
+const FLUSHING_TASKS: usize = u64::BITS as usize;
+
+/// A command that failed.
+#[derive(Clone, Copy, Debug)]
+pub struct Failure {
+    pub command: Header,
+    pub error: IoError,
+}
+
+/// One task's present or last round.
+#[derive(Default)]
+struct Round {
+    outstanding: u32,
+    /// Devices written to since the task last flushed.
+    written: Devices,
+    failures: Vec<Failure>,
+}
+
+/// Who waits for what. Apart from the queue, so that the queue can report to it.
+struct Waiters {
+    /// By task.
+    rounds: Vec<Round>,
+    flushes_wanted: Devices,
+    flushes_in_flight: Devices,
+    /// For each device, the tasks that wait for its next flush and for the one in flight.
+    next_flush: [u64; MAX_DEVICES],
+    current_flush: [u64; MAX_DEVICES],
+    scheduler: Scheduler,
+}
+
+impl Waiters {
+    fn ended(&mut self, command: Header, result: Result<(), IoError>) {
+        if command.op != Op::Flush {
+            return self.tell(command.owner as usize, command, result);
+        }
+        self.flushes_in_flight.remove(command.device);
+        let mut tasks = self.current_flush[usize::from(command.device.0)];
+        while tasks != 0 {
+            self.tell(tasks.trailing_zeros() as usize, command, result);
+            tasks &= tasks - 1;
+        }
+    }
+
+    fn tell(&mut self, task: usize, command: Header, result: Result<(), IoError>) {
+        let round = &mut self.rounds[task];
+        if let Err(error) = result {
+            round.failures.push(Failure { command, error });
+        }
+        round.outstanding -= 1;
+        if round.outstanding == 0 {
+            self.scheduler.wake(task);
+        }
+    }
+}
+
+pub struct Commands {
+    queue: Queue,
+    waiters: Waiters,
+}
+
+impl Commands {
+    pub fn new(queue: Queue, scheduler: &Scheduler) -> Self {
+        let waiters = Waiters {
+            rounds: Vec::new(),
+            flushes_wanted: Devices::EMPTY,
+            flushes_in_flight: Devices::EMPTY,
+            next_flush: [0; MAX_DEVICES],
+            current_flush: [0; MAX_DEVICES],
+            scheduler: scheduler.clone(),
+        };
+        Self { queue, waiters }
+    }
+
+    pub fn add_task(&mut self) {
+        self.waiters.rounds.push(Round::default());
+    }
+
+    /// Queues one block for the task `header.owner`.
+    #[inline]
+    pub fn push(&mut self, header: Header, buf: Buf) {
+        if self.queue.push_block(header, buf) {
+            self.begin_round(header.owner as usize);
+            let round = &mut self.waiters.rounds[header.owner as usize];
+            round.outstanding += 1;
+            if header.op != Op::Read {
+                round.written.insert(header.device);
+            }
+        }
+    }
+
+    /// Forgets the last round's failures, unless a round is under way.
+    pub fn begin_round(&mut self, task: usize) {
+        let round = &mut self.waiters.rounds[task];
+        if round.outstanding == 0 {
+            round.failures.clear();
+        }
+    }
+
+    /// Adds the next flush of each of `devices` to the task's last round.
+    pub fn join_flushes(&mut self, task: usize, devices: Devices) {
+        assert!(task < FLUSHING_TASKS);
+        let waiters = &mut self.waiters;
+        waiters.flushes_wanted |= devices;
+        devices.iter().for_each(|device| waiters.next_flush[usize::from(device.0)] |= 1 << task);
+        waiters.rounds[task].outstanding += devices.len() as u32;
+    }
+
+    /// Queues the flushes that are wanted, for devices that have none in flight.
+    pub fn start_flushes(&mut self) {
+        let waiters = &mut self.waiters;
+        let due = waiters.flushes_wanted - waiters.flushes_in_flight;
+        waiters.flushes_wanted -= due;
+        waiters.flushes_in_flight |= due;
+        for device in due.iter() {
+            let index = usize::from(device.0);
+            waiters.current_flush[index] = std::mem::take(&mut waiters.next_flush[index]);
+            let at = MemberBlock(0);
+            self.queue.push(Header { owner: 0, device, op: Op::Flush, at, blocks: 0 });
+        }
+    }
+
+    pub fn take_written(&mut self, task: usize) -> Devices {
+        std::mem::take(&mut self.waiters.rounds[task].written)
+    }
+
+    pub fn is_round_over(&self, task: usize) -> bool {
+        self.waiters.rounds[task].outstanding == 0
+    }
+
+    pub fn failures(&self, task: usize) -> &[Failure] {
+        &self.waiters.rounds[task].failures
+    }
+
+    /// Whether no command is queued or in flight.
+    pub fn is_quiet(&self) -> bool {
+        self.waiters.rounds.iter().all(|round| round.outstanding == 0)
+    }
+
+    pub fn check_timeouts(&mut self, array: &Array, now: Micros) {
+        self.queue.check_timeouts(array, now);
+    }
+
+    pub fn issue(&mut self, array: &Array, accept: &mut dyn FnMut(&Command<'_>) -> bool) {
+        let unreachable = |command| self.waiters.ended(command, Err(IoError::Gone));
+        self.queue.issue(array, accept, unreachable);
+    }
+
+    pub fn complete(&mut self, token: Token, result: Result<(), IoError>) {
+        if let Some(command) = self.queue.complete(token, result) {
+            self.waiters.ended(command, result);
+        }
+    }
+
+    pub fn tokens(&self) -> usize {
+        self.queue.tokens()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::{array, woken};
+    use crate::{DeviceId, Level};
+
+    #[test]
+    fn tasks_share_a_flush_but_never_one_that_was_sent_before_they_asked() {
+        let (array, scheduler) = (array(Level::Raid5, 3), Scheduler::default());
+        let mut commands = Commands::new(Queue::new(4, 4), &scheduler);
+        (0..3).for_each(|_| commands.add_task());
+        let device = Devices::of(DeviceId(1));
+        let send = |commands: &mut Commands| {
+            let mut tokens = Vec::new();
+            commands.start_flushes();
+            commands.issue(&array, &mut |command| {
+                tokens.push(command.token);
+                true
+            });
+            tokens
+        };
+        commands.join_flushes(0, device);
+        let [first] = send(&mut commands)[..] else { panic!("one flush") };
+        commands.join_flushes(1, device);
+        commands.join_flushes(2, device);
+        assert_eq!(send(&mut commands), []);
+        commands.complete(first, Ok(()));
+        assert_eq!(woken(&scheduler), [0]);
+        let [second] = send(&mut commands)[..] else { panic!("one flush") };
+        commands.complete(second, Err(IoError::Failed));
+        assert_eq!(woken(&scheduler), [1, 2]);
+        assert_eq!([0, 1, 2].map(|task| commands.failures(task).len()), [0, 1, 1]);
+        assert!(commands.is_quiet());
+    }
+}
