@@ -60,7 +60,7 @@ pub fn control(level: Level, members: u8) -> Control {
     control_with(level, members, &Options::default())
 }
 
-fn control_with(level: Level, members: u8, options: &Options) -> Control {
+pub fn control_with(level: Level, members: u8, options: &Options) -> Control {
     let spec = Spec {
         name: "tank".to_owned(),
         level,
