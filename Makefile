@@ -2,6 +2,7 @@
 .PHONY: bench build setup run test test-unit test-real lint clean
 .PHONY: demo deb test-install test-vm test-vm-short
 .PHONY: compiler test-sim soak soak-sim
+.PHONY: check test-model test-sanitizer
 .NOTPARALLEL:
 
 PYTHON = $$(scripts/python-tools)/python
@@ -20,10 +21,24 @@ setup: compiler
 run: build
 	target/release/csraid serve conf/quickstart.yaml
 
-test: test-unit test-sim test-real
+# What to run before each commit.
+check: lint test-unit test-model
+	cargo run $(SIM) -- run --rounds 4
+
+test: test-unit test-model test-sanitizer test-sim test-real
 
 test-unit: setup
 	cargo test --locked -p csraid-engine -p csraid-probes -p csraid
+
+test-model: compiler
+	cargo test --locked -p csraid-engine --features model --lib model::
+
+# Stable Rust ships AddressSanitizer, and RUSTC_BOOTSTRAP unlocks its flag. Naming the target keeps
+# the flag away from build scripts and macros.
+test-sanitizer: compiler
+	RUSTC_BOOTSTRAP=1 RUSTFLAGS=-Zsanitizer=address ASAN_OPTIONS=allow_addr2line=1:$${ASAN_OPTIONS:-} \
+		cargo test --locked -p csraid-engine --tests \
+		--target $$(rustc --print host-tuple) --target-dir "$${CARGO_TARGET_DIR:-target}/sanitizer"
 
 # The simulator needs no SPDK. A run tells every short history at every level, at the least.
 SIM = --locked --profile sim -p csraid-sim
