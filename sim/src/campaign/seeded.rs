@@ -110,7 +110,7 @@ fn any_break(rng: &mut Rng) -> Link {
     [Link::Gone, Link::Gone, Link::Dead, Link::Hung][rng.usize(..4)]
 }
 
-/// Any drive may go: a member, a spare, or one that is being built.
+/// Any drive may go: a member, a spare, or one that is being rebuilt.
 fn break_member(world: &mut World) -> Checked {
     let drive = world.rng.usize(..world.scene.drives.len());
     if world.scene.drives[drive].link == Link::Up && world.affords(&[Harm::Drive(drive)]) {

@@ -26,7 +26,7 @@ pub(crate) fn observe(scene: &mut Scene, status: &Status, lenient: bool) -> Chec
                 member.counts
             );
         }
-        drive.was_building |= member.is_some_and(|member| member.state == MemberState::Rebuilding);
+        drive.was_rebuilding |= member.is_some_and(|member| member.state == MemberState::Rebuilding);
         match member.filter(|member| member.state == MemberState::Online) {
             Some(_) if drive.fault_unnoticed || drive.link != Link::Up => {}
             Some(member) => {
@@ -42,7 +42,7 @@ pub(crate) fn observe(scene: &mut Scene, status: &Status, lenient: bool) -> Chec
                 if drive.trusted.take().is_some() || drive.distrusted_at == Tick::MAX {
                     drive.distrusted_at = scene.tick;
                 }
-                // A member that is being built may yet be shown online before the harm is seen.
+                // A member that is being rebuilt may yet be shown online before the harm is seen.
                 drive.fault_unnoticed &= member.is_some_and(|member| {
                     matches!(member.state, MemberState::Rebuilding | MemberState::Spare)
                 });

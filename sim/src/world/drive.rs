@@ -39,9 +39,9 @@ pub struct Drive {
     pub(crate) had_fault: bool,
     /// The engine has been given it since the creation, so it may count towards a majority.
     pub(crate) was_added: bool,
-    /// The running engine has shown it as being built, and it has not been checked since.
-    pub(crate) was_building: bool,
-    /// The drive that this one is being built beside.
+    /// The running engine has shown it as being rebuilt, and it has not been checked since.
+    pub(crate) was_rebuilding: bool,
+    /// The drive that this one is being rebuilt beside.
     pub(crate) replaces: Option<usize>,
     /// Shared between clones, since most crash states of a history have the same superblocks.
     identified: Rc<RefCell<Option<Identified>>>,
@@ -62,7 +62,7 @@ impl Drive {
             fault_unnoticed: false,
             had_fault: false,
             was_added: false,
-            was_building: false,
+            was_rebuilding: false,
             replaces: None,
             identified: Rc::default(),
         }

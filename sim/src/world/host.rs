@@ -107,7 +107,7 @@ fn buffer_for(world: &mut World, kind: RequestKind, blocks: u64) -> HostBuffer {
         return HostBuffer::default();
     }
     let bytes = blocks as usize * BLOCK_SIZE;
-    if world.runs_in_order() {
+    if world.in_order {
         HostBuffer::new(&[bytes])
     } else if world.rng.u32(..4) == 0 {
         HostBuffer::new(&few_vectors(&mut world.rng, bytes))

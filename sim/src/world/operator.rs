@@ -99,7 +99,7 @@ pub(super) fn await_status(
     let mut steps = 0u32;
     world.run_until(what, |world| {
         steps += 1;
-        let due = world.runs_in_order() || steps % 16 == 1;
+        let due = world.in_order || steps % 16 == 1;
         world.phase() != Some(Phase::Serving) || (due && reached(&world.status()))
     })?;
     world.check_status()
@@ -132,7 +132,7 @@ pub(super) fn check_against(world: &mut World, status: &Status) -> Checked {
     status::observe(&mut world.scene, status, lenient)?;
     for number in 0..world.scene.drives.len() {
         let drive = &mut world.scene.drives[number];
-        let rebuilt = drive.trusted.is_some() && std::mem::take(&mut drive.was_building);
+        let rebuilt = drive.trusted.is_some() && std::mem::take(&mut drive.was_rebuilding);
         if rebuilt && !world.anything_may_fail() {
             rebuilt::check(&world.scene, number)?;
         }

@@ -137,7 +137,7 @@ impl Scene {
         let now = self.next_tick();
         self.oracle.interrupt(now);
         for drive in &mut self.drives {
-            drive.was_building = false;
+            drive.was_rebuilding = false;
             drive.disk.abandon_commands(now);
             // Such a drive finishes what it has begun, or forgets it, and keeps nothing volatile.
             if self.config.options.power_loss_protected {
@@ -164,10 +164,5 @@ impl Scene {
     /// The newest root of a lane on any trusted member.
     pub fn newest_root(&self, lane: u64) -> Option<Shared> {
         raw::newest_root(self, lane)
-    }
-
-    #[deprecated = "renamed to `damage_level`"]
-    pub fn standing(&self, more: &[Harm]) -> DamageLevel {
-        self.damage_level(more)
     }
 }
