@@ -26,7 +26,8 @@ pub(crate) fn observe(scene: &mut Scene, status: &Status, lenient: bool) -> Chec
                 member.counts
             );
         }
-        drive.was_rebuilding |= member.is_some_and(|member| member.state == MemberState::Rebuilding);
+        drive.was_rebuilding |=
+            member.is_some_and(|member| member.state == MemberState::Rebuilding);
         match member.filter(|member| member.state == MemberState::Online) {
             Some(_) if drive.fault_unnoticed || drive.link != Link::Up => {}
             Some(member) => {

@@ -48,6 +48,8 @@ impl World {
             failing: Vec::new(),
             refusing: None,
             losing: Vec::new(),
+            stalling: None,
+            vector_bytes: None,
             log: Vec::new(),
             process: None,
             polls_status: false,

@@ -40,6 +40,11 @@ pub(super) fn few_vectors(rng: &mut Rng, mut bytes: usize) -> Vec<usize> {
 /// Lengths for up to 2048 vectors of one size, as from a transport's pool of buffers.
 pub(super) fn pooled_vectors(rng: &mut Rng, bytes: usize) -> Vec<usize> {
     let size = [100, SECTOR, BLOCK_SIZE, 9000, 128 << 10][rng.usize(..5)].max(bytes.div_ceil(2048));
+    equal_vectors(size, bytes)
+}
+
+/// Lengths for vectors of `size`, and a last one for the rest.
+pub(super) fn equal_vectors(size: usize, bytes: usize) -> Vec<usize> {
     (0..bytes).step_by(size).map(|at| size.min(bytes - at)).collect()
 }
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use csraid_engine::{BLOCK_SIZE, Op, Request, RequestError, RequestKind};
 
-use super::buffer::{HostBuffer, few_vectors, pooled_vectors};
+use super::buffer::{HostBuffer, equal_vectors, few_vectors, pooled_vectors};
 use super::{Leniency, Phase, World, driver};
 use crate::check::budget;
 use crate::check::oracle::Tick;
@@ -107,7 +107,9 @@ fn buffer_for(world: &mut World, kind: RequestKind, blocks: u64) -> HostBuffer {
         return HostBuffer::default();
     }
     let bytes = blocks as usize * BLOCK_SIZE;
-    if world.in_order {
+    if let Some(length) = world.vector_bytes {
+        HostBuffer::new(&equal_vectors(length, bytes))
+    } else if world.in_order {
         HostBuffer::new(&[bytes])
     } else if world.rng.u32(..4) == 0 {
         HostBuffer::new(&few_vectors(&mut world.rng, bytes))

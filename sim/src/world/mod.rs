@@ -72,6 +72,10 @@ pub struct World {
     pub refusing: Option<(usize, Region)>,
     /// For each (drive, block), the next write is acknowledged and dropped.
     pub losing: Vec<(usize, u64)>,
+    /// Writes to this region, on any drive, wait until this is changed.
+    pub stalling: Option<Region>,
+    /// Hosts' memory comes in vectors of this length, and not of a random one.
+    pub vector_bytes: Option<usize>,
     /// What the engine has logged.
     pub log: Vec<String>,
     /// `None` while the engine is not running.

@@ -2,13 +2,14 @@
 //!
 //! One step is one poll of one part, or the transfer or the completion of one command. Steps come
 //! in any order, and some parts and drives are starved on purpose. The clock jumps only when
-//! nothing can run, so only a drive that hangs can time out.
+//! nothing can run, so only a command that is held up can time out.
 
-use csraid_engine::Micros;
+use csraid_engine::{Micros, Op};
 use fastrand::Rng;
 
 use super::process::{MemberIo, Process};
-use super::{Drive, Link, World, driver, transfer};
+use super::{Link, Scene, World, driver, transfer};
+use crate::check::layout::Region;
 use crate::report::{Checked, require, violation};
 
 /// Whatever is awaited for this long, or for this many steps, counts as stuck.
@@ -63,7 +64,12 @@ impl Scheduler {
     }
 
     /// Picks a step that can run. A starved one is picked rarely, or when there is no other.
-    fn choose(&mut self, rng: &mut Rng, process: &Process, drives: &[Drive]) -> Option<Step> {
+    fn choose(
+        &mut self,
+        rng: &mut Rng,
+        process: &Process,
+        is_held: impl Fn(&MemberIo) -> bool,
+    ) -> Option<Step> {
         let (parts, commands) = (process.parts(), process.commands.len());
         if rng.u32(..256) == 0 {
             self.starved_part = Some(rng.usize(..parts * 2));
@@ -77,7 +83,7 @@ impl Scheduler {
             let (step, ready, starved) = match process.commands.get(choice.wrapping_sub(parts)) {
                 Some(io) => (
                     Step::Command(choice - parts),
-                    io.result.is_some() || drives[io.drive].link != Link::Hung,
+                    !is_held(io),
                     Some(io.drive) == self.starved_drive || Some(io.part) == self.starved_part,
                 ),
                 None if choice < parts => (
@@ -96,6 +102,13 @@ impl Scheduler {
         }
         chosen
     }
+}
+
+/// Whether a command cannot be carried out for now, because its drive hangs or its region stalls.
+fn is_held(scene: &Scene, stalling: Option<Region>, io: &MemberIo) -> bool {
+    let stalls = |region| io.op == Op::Write && scene.region(io.drive, io.block) == region;
+    io.result.is_none()
+        && (scene.drives[io.drive].link == Link::Hung || stalling.is_some_and(stalls))
 }
 
 pub(super) fn run_until(
@@ -136,7 +149,8 @@ pub(super) fn step(world: &mut World) -> Checked<bool> {
     }
     world.scene.now += 1;
     let process = world.process.as_mut().expect("the array is running");
-    match world.scheduler.choose(&mut world.rng, process, &world.scene.drives) {
+    let is_held = |io: &MemberIo| is_held(&world.scene, world.stalling, io);
+    match world.scheduler.choose(&mut world.rng, process, is_held) {
         None => return Ok(false),
         Some(Step::Poll(part)) => driver::poll(world, part)?,
         Some(Step::Command(at)) => driver::advance(world, at)?,
@@ -161,7 +175,7 @@ fn step_in_order(world: &mut World) -> Checked<bool> {
     let mut commands = std::mem::take(&mut world.scheduler.spare);
     std::mem::swap(&mut commands, &mut world.process().commands);
     for mut io in commands.drain(..) {
-        if io.result.is_none() && world.scene.drives[io.drive].link == Link::Hung {
+        if is_held(&world.scene, world.stalling, &io) {
             world.process().commands.push(io);
             continue;
         }

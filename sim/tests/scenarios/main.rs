@@ -8,6 +8,9 @@ mod mirrors;
 mod operations;
 mod planted_bugs;
 mod real_sizes;
+mod thresholds;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use csraid_engine::{Assembly, BlockRange, Level, MemberState, RequestKind, Role};
 use csraid_sim::{Checked, Config, FLAVOURS, Link, Outcome, World, report};
@@ -18,6 +21,12 @@ const PARITY: &[Level] = &[Level::Raid5, Level::Raid6];
 
 /// Schedules that each scenario runs under, at each level and in each journal mode.
 const SEEDS: u64 = 6;
+
+/// Held by each test that needs most of a gigabyte, so that no two of them run at once.
+fn much_memory() -> MutexGuard<'static, ()> {
+    static TURN: Mutex<()> = Mutex::new(());
+    TURN.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 /// Runs `scenario` on blank drives. `CSRAID_TRACE=1` prints all that happens.
 fn on_blank(

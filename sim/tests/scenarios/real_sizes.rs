@@ -6,6 +6,7 @@ use super::*;
 
 #[test]
 fn one_write_and_one_read_of_over_256_mib_across_block_2_to_the_32() -> Checked {
+    let _alone = much_memory();
     let mut world = World::created(Config::huge(Level::Raid5, JournalMode::Ordered, 5, 17), 1)?;
     let (first, blocks) = ((1 << 32) - 12_345, (1 << 16) + 77);
     world.in_order = true;

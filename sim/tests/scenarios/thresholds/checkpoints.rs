@@ -1,0 +1,166 @@
+//! The limits of the ring and the cache, and of what a start loads.
+//!
+//! Writes of roots are stalled to keep a checkpoint from ending, so that nothing is freed.
+
+use csraid_engine::Options;
+use csraid_sim::check::layout::{Region, is_sealed};
+
+use super::*;
+
+/// The dirty pages that start a checkpoint in one of 16 lanes.
+const DIRTY_PAGES: u64 = 8192 / 16;
+
+/// Lanes share the limits on pages equally, so one of 16 is the cheapest to fill.
+fn sixteen_lanes() -> Config {
+    Config { lanes: 16, depth: 2048, ..one_lane(Level::Raid5, 3) }
+}
+
+/// Overwrites a block at a time, until a write crosses `threshold`. That one may be in flight.
+fn write_until(world: &mut World, threshold: Threshold) -> Checked {
+    let mut crossed = false;
+    for block in (0..world.span()).cycle().take(10_000) {
+        submit_writes(world, [block])?;
+        world.run_until("a write", |world| {
+            crossed |= newly_crossed().contains(&threshold);
+            crossed || world.in_flight() == 0
+        })?;
+        if crossed {
+            return Ok(());
+        }
+    }
+    panic!("{threshold:?} is never crossed");
+}
+
+/// How many blocks of a drive's first ring hold a record.
+fn records_on(world: &World, drive: usize) -> u64 {
+    let (layout, disk) = (world.scene.layout(), &world.scene.drives[drive].disk);
+    let ring = (layout.roots(0) + 4..).take(layout.ring as usize);
+    let is_record =
+        |&at: &u64| is_sealed(&disk.get(at).data.bytes, b"CSRJ", world.scene.uuid(), at);
+    ring.filter(is_record).count() as u64
+}
+
+pub fn the_ring_fills_behind_a_slow_checkpoint() -> Checked {
+    finish_and_then_cut(one_lane(Level::Raid5, 5), |world| {
+        let ring = world.status().journal_blocks;
+        let is_new = records_on(world, 0) == 0;
+        world.stalling = Some(Region::Root);
+        write_until(world, Threshold::RingHalfFull)?;
+        assert!(world.status().journal_used_blocks.abs_diff(ring / 2) <= 2);
+        write_until(world, Threshold::RingFull)?;
+        world.run_for(SECOND)?;
+        assert_eq!(world.in_flight(), 1);
+        assert!((ring - 8..ring).contains(&world.status().journal_used_blocks));
+        // A record goes to three members of the five, and they all take their turn.
+        for drive in (0..5).filter(|_| is_new) {
+            assert!(records_on(world, drive).abs_diff(ring * 3 / 5) < ring / 20);
+        }
+        Ok(())
+    })
+}
+
+pub fn dirty_pages_hold_writes_back() -> Checked {
+    let _alone = much_memory();
+    let mut config = sixteen_lanes();
+    // Twice the default, or the cache would fill first.
+    config.options.checksum_cache_blocks *= 2;
+    finish_and_then_cut(config, |world| {
+        world.stalling = Some(Region::Root);
+        submit_to_pages(world, DIRTY_PAGES - 1)?;
+        world.drain()?;
+        assert!(!newly_crossed().contains(&Threshold::DirtyPages));
+        for (pages, threshold) in [
+            (DIRTY_PAGES - 1..DIRTY_PAGES, Threshold::DirtyPages),
+            (DIRTY_PAGES..2 * DIRTY_PAGES, Threshold::CheckpointBuffers),
+        ] {
+            let blocks: Vec<_> = pages.map(|page| page_start(world, page)).collect();
+            submit_writes(world, blocks)?;
+            await_crossing(world, threshold)?;
+        }
+        world.drain()?;
+
+        submit_writes(world, [page_start(world, 2 * DIRTY_PAGES)])?;
+        world.run_for(SECOND)?;
+        assert!(newly_crossed().contains(&Threshold::TooManyDirtyPages));
+        assert_eq!(world.in_flight(), 1);
+        Ok(())
+    })
+}
+
+pub fn dirty_pages_fill_the_cache() -> Checked {
+    let _alone = much_memory();
+    let config = sixteen_lanes();
+    let frames = (config.options.checksum_cache_blocks / 16) as u64;
+    finish_and_then_cut(config, |world| {
+        let uncached = page_start(world, 2 * frames);
+        write(world, uncached, 1)?;
+        restart(world)?;
+        world.stalling = Some(Region::Root);
+        submit_to_pages(world, frames)?;
+        world.drain()?;
+        assert!(!newly_crossed().contains(&Threshold::AllFramesPinned));
+
+        // Even a read has to wait, if it needs another page.
+        assert!(world.submit(RequestKind::Read, uncached, 1)?);
+        await_crossing(world, Threshold::AllFramesPinned)?;
+        world.run_for(SECOND)?;
+        assert_eq!(world.in_flight(), 1);
+        Ok(())
+    })
+}
+
+pub fn a_recovery_with_a_smaller_cache() -> Checked {
+    let mut world = World::created(Config { depth: 512, ..one_lane(Level::Raid5, 3) }, 1)?;
+    submit_to_pages(&mut world, 400)?;
+    world.drain()?;
+    world.cut_power();
+    // One mebibyte, which is the least that an operator can ask for.
+    let options = Options { checksum_cache_blocks: 256, ..Options::default() };
+    granted(world.assemble(&Assembly::default(), &options))?;
+    assert_eq!(world.status().used_blocks, 400);
+    submit_to_pages(&mut world, 500)?;
+    world.drain()?;
+    assert_sound(&mut world)
+}
+
+pub fn an_idle_array_empties_its_journal() -> Checked {
+    for (idle, is_saved) in [(SECOND, false), (3 * SECOND, true)] {
+        let mut world = World::created(one_lane(Level::Raid5, 5), 1)?;
+        write(&mut world, 3, 10)?;
+        world.run_for(idle)?;
+        assert_eq!(newly_crossed().contains(&Threshold::IdleCheckpoint), is_saved);
+        assert_eq!(world.status().journal_used_blocks == 0, is_saved);
+        world.cut_power();
+        world.start()?;
+        assert_eq!(world.status().last_recovery.unwrap().replayed_transactions == 0, is_saved);
+        assert_sound(&mut world)?;
+    }
+    Ok(())
+}
+
+pub fn more_pages_have_lost_blocks_than_a_start_lists() -> Checked {
+    const LISTED: usize = 256;
+    let mut world = World::created(Config { depth: 512, ..one_lane(Level::Raid5, 3) }, 1)?;
+    world.in_order = true;
+    let lost = submit_to_pages(&mut world, LISTED as u64 + 2)?;
+    world.drain()?;
+    // With a block and its parity bad, a write to the row's other block has to give it up.
+    let layout = world.scene.layout().clone();
+    for &block in &lost {
+        let (row, (drive, at)) = (layout.locate(block).0, world.home_of(block));
+        world.rot(drive, at);
+        world.rot(layout.slot(row, 2) as usize, at);
+        write(&mut world, layout.host_block(row, 1), 1)?;
+    }
+    restart(&mut world)?;
+
+    // The rest are counted, and fail to read, though the list stops short of them.
+    let status = world.status();
+    assert_eq!(status.lost_blocks, lost.len() as u64);
+    assert_eq!(listed(&status.lost_ranges), lost[..LISTED]);
+    assert_eq!(world.verify()?, lost);
+    submit_writes(&mut world, lost)?;
+    world.drain()?;
+    assert_eq!(world.status().lost_blocks, 0);
+    assert_sound(&mut world)
+}
