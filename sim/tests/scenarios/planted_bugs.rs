@@ -46,8 +46,11 @@ fn first_failure(bug: Bug, level: Level) -> Option<(Trial, Violation)> {
     let apt = |trial: &Trial| {
         trial.flavour().0 == level && story(bug).is_none_or(|name| name == trial.story().name)
     };
+    // On one member, a flush for one step often covers the next, so few states show a missing one.
+    // Its histories have few states in all, so every one is checked.
+    let stride = if level == Level::Single { 1 } else { STRIDE };
     (0..)
-        .map(|seed| Trial { stride: STRIDE, ..Trial::new(kind, seed) })
+        .map(|seed| Trial { stride, ..Trial::new(kind, seed) })
         .filter(apt)
         .take(MOST_TRIALS)
         .find_map(|mut trial| {
