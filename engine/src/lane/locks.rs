@@ -64,6 +64,14 @@ impl RowLocks {
         Some(lock.index.into())
     }
 
+    pub fn is_held_by_another(&self, row: Row, task: usize) -> bool {
+        let held = self.held.borrow().get(&row).is_some_and(|lock| usize::from(lock.task) != task);
+        if held {
+            self.released.watch();
+        }
+        held
+    }
+
     fn lock_or_queue(&self, row: Row, task: usize) -> bool {
         let locked = self.try_lock(row, task, 0).is_some();
         if !locked && let Some(lock) = self.held.borrow_mut().get_mut(&row) {

@@ -139,6 +139,10 @@ impl Filling<'_> {
             }
             let Some(frame) = self.frame_for(write, page) else { break };
             if clears {
+                // The holder may be about to change the row's entries, and only its unlock wakes us.
+                if lane.locks.is_held_by_another(row, self.task) {
+                    break;
+                }
                 let old = entries::of_row(lane, frame, within).enumerate();
                 columns &= old.filter(|&(_, it)| it != Entry::UNWRITTEN).map(|(i, _)| i).collect();
             }
