@@ -38,6 +38,9 @@ pub enum DamageLevel {
     Unpromised,
 }
 
+#[deprecated = "renamed to `DamageLevel`"]
+pub type Standing = DamageLevel;
+
 /// One bit for each slot.
 pub(crate) type Slots = u64;
 
@@ -87,7 +90,7 @@ pub(crate) fn damage(scene: &Scene, more: &[Harm]) -> Damage {
             Harm::Drive(other) => other == number || scene.drives[other].replaces == Some(number),
             Harm::Block(..) => false,
         };
-        // Flaws on a member that is being rebuilt count already: it may be trusted any moment.
+        // Flaws on a member that is being built count already: it may be trusted any moment.
         let slot = drive.trusted.or_else(|| scene.drives[drive.replaces?].trusted);
         let Some(slot) = slot.filter(|_| !more.iter().any(hit)) else { continue };
         damage.sound |= Slots::from(drive.trusted.is_some()) << slot;

@@ -43,6 +43,8 @@ impl World {
             hazards: Hazards::NONE,
             memory,
             in_order: false,
+            #[expect(deprecated)]
+            hurried: false,
             leniency: Leniency::None,
             recording: None,
             failing: Vec::new(),
@@ -277,7 +279,7 @@ impl World {
         operator::await_status(self, what, reached)
     }
 
-    /// Waits until no member is being rebuilt.
+    /// Waits until no member is being built.
     pub fn await_rebuild(&mut self) -> Checked {
         operator::await_rebuild(self)
     }
@@ -358,8 +360,28 @@ impl World {
         faults::replug(self, drive)
     }
 
+    #[deprecated = "renamed to `check_status`"]
+    pub fn look(&mut self) -> Checked {
+        self.check_status()
+    }
+
+    #[deprecated = "renamed to `verify_read_only`"]
+    pub fn peek(&mut self) -> Checked {
+        self.verify_read_only()
+    }
+
+    #[deprecated = "renamed to `corrupt_random_block`"]
+    pub fn spoil(&mut self, region: Region) {
+        self.corrupt_random_block(region)
+    }
+
     pub(super) fn process(&mut self) -> &mut Process {
         self.process.as_mut().expect("the array is running")
+    }
+
+    #[expect(deprecated)]
+    pub(super) fn runs_in_order(&self) -> bool {
+        self.in_order || self.hurried
     }
 
     /// Whether errors and refusals are no violation, by choice or because metadata is lost.

@@ -109,7 +109,7 @@ fn buffer_for(world: &mut World, kind: RequestKind, blocks: u64) -> HostBuffer {
     let bytes = blocks as usize * BLOCK_SIZE;
     if let Some(length) = world.vector_bytes {
         HostBuffer::new(&equal_vectors(length, bytes))
-    } else if world.in_order {
+    } else if world.runs_in_order() {
         HostBuffer::new(&[bytes])
     } else if world.rng.u32(..4) == 0 {
         HostBuffer::new(&few_vectors(&mut world.rng, bytes))

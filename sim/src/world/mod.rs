@@ -63,6 +63,8 @@ pub struct World {
     pub memory: Arc<RecycledMemory>,
     /// Commands are carried out in order, with no random scheduling, which is much faster.
     pub in_order: bool,
+    #[deprecated = "renamed to `in_order`"]
+    pub hurried: bool,
     pub leniency: Leniency,
     /// The crash points so far, if they are wanted.
     pub recording: Option<Vec<Scene>>,

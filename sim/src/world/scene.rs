@@ -165,4 +165,9 @@ impl Scene {
     pub fn newest_root(&self, lane: u64) -> Option<Shared> {
         raw::newest_root(self, lane)
     }
+
+    #[deprecated = "renamed to `damage_level`"]
+    pub fn standing(&self, more: &[Harm]) -> DamageLevel {
+        self.damage_level(more)
+    }
 }

@@ -144,7 +144,7 @@ pub(super) fn run_steps(world: &mut World, steps: u32) -> Checked {
 }
 
 pub(super) fn step(world: &mut World) -> Checked<bool> {
-    if world.in_order {
+    if world.runs_in_order() {
         return step_in_order(world);
     }
     world.scene.now += 1;
