@@ -4,7 +4,7 @@ use uuid::Uuid;
 
 use super::{Freshness, describe, freshness, member_status, with_creation_finished};
 use crate::format::layout::Layout;
-use crate::format::superblock::{DiskState, MemberRecord, Superblock};
+use crate::format::superblock::{DiskState, MAX_RECORDS, MemberRecord, Superblock};
 use crate::{
     Assembly, Candidate, DeviceId, MemberState, MemberStatus, Refusal, RefusalKind, Status,
 };
@@ -297,15 +297,18 @@ fn take_stale(
             exclusion.is_none()
                 && array.in_sync().any(|r| r.uuid == it.own.member && r.slot == record.slot)
         });
+        let replaced = |it: &MemberRecord| {
+            it.uuid == own.member || (it.slot == record.slot && it.state != DiskState::Rebuilding)
+        };
+        let has_room = array.members.len() < MAX_RECORDS || array.members.iter().any(replaced);
         if risks.len() == count
             || filled
+            || !has_room
             || !matches!(exclusions[index], None | Some(Exclusion(MemberState::Stale, _)))
         {
             continue;
         }
-        array.members.retain(|it| {
-            it.uuid != own.member && (it.slot != record.slot || it.state == DiskState::Rebuilding)
-        });
+        array.members.retain(|it| !replaced(it));
         array.members.push(MemberRecord { state: DiskState::InSync, ..record.clone() });
         array.slots |= record.slot.into_iter().collect();
         exclusions[index] = None;

@@ -309,3 +309,18 @@ fn unknown_features_are_ignored_read_only_or_refused() {
         });
     }
 }
+
+#[test]
+fn force_is_refused_if_the_superblock_has_no_record_left_for_the_stale_member() {
+    on_full(&[Level::Raid1], |world| {
+        granted(world.remove(1))?;
+        for _ in 0..39 {
+            let spare = world.fresh_drive();
+            granted(world.add(spare, Role::Spare, false))?;
+        }
+        world.stop()?;
+        world.scene.lose(0);
+        assert_mentions(&refused(assemble(world, forced()))?, &["needs 1 up-to-date"]);
+        Ok(())
+    });
+}
