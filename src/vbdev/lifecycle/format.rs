@@ -45,7 +45,13 @@ pub async fn format(
     let result = async { array.wait_for_start(&launched?).await }.await;
     match result {
         Ok(()) => scan::reread_superblocks(&array).await,
-        Err(_) => stop::stop(registry, &array).await,
+        Err(_) => {
+            // If the members were formatted after all, somebody may have started the array since.
+            registry.wait_until_unlocked().await;
+            if !array.is_active() {
+                stop::stop(registry, &array).await;
+            }
+        }
     }
     result
 }
