@@ -78,6 +78,21 @@ fn a_read_is_right_while_its_member_is_dropped() {
     }
 }
 
+/// The port may choose two columns to read, and then find that neither has a member.
+#[test]
+fn a_read_is_right_while_all_its_rows_data_members_are_dropped() {
+    check(|| {
+        let mut rig = Rig::start(Level::Raid6, 4);
+        let mut host = Host::new(&rig.array, 1);
+        rig.write(&mut host, 0, 1);
+        let [own, other] = [0, rig.array.stripe_blocks() / 2].map(|block| device_of(&rig, block));
+        let drop_both = || [own, other].map(|it| rig.array.members.try_drop(it, DiskState::Absent));
+        let (dropped, read) = race(drop_both, || host.submit(Read, 0, JUNK));
+        rig.settle(&mut host);
+        assert_eq!((dropped, host.byte_read(read)), ([true; 2], 1));
+    });
+}
+
 /// The row's other data is missing too, and unwritten, so one parity is read and seems enough.
 #[test]
 fn a_degraded_read_is_right_while_its_member_comes_back() {

@@ -2,7 +2,7 @@
 
 use super::rig::{Host, Rig};
 use super::{check, race};
-use crate::RequestKind::{Read, Unmap};
+use crate::RequestKind::{Read, Unmap, Write};
 use crate::array::Phase;
 use crate::{Driven, Event, Level, RequestError};
 
@@ -76,6 +76,32 @@ fn a_failure_on_another_thread_is_reported_before_the_stop() {
         rig.control.poll(1);
         let events = rig.events();
         assert!(matches!(events[..], [Event::Failed(_), Event::Stopped]), "{events:?}");
+    });
+}
+
+#[test]
+fn a_failed_array_waits_for_the_commands_that_a_lane_has_in_flight() {
+    check(|| {
+        let mut rig = Rig::start(Level::Single, 1);
+        let mut host = Host::new(&rig.array, 1);
+        let (write, mut tokens) = (host.submit(Write, 0, 1), Vec::new());
+        rig.lane.poll(1);
+        rig.lane.issue(&mut |command| {
+            tokens.push(command.token);
+            true
+        });
+        assert!(!tokens.is_empty());
+        rig.array.fail("no memory".to_owned());
+        let complete = || {
+            rig.lane.poll(1);
+            host.port.poll(1);
+            assert!(rig.array.phase() != Phase::Stopped && host.result(write).is_none());
+            tokens.iter().for_each(|&token| rig.lane.complete(token, Ok(())));
+        };
+        race(|| rig.control.poll(1), complete);
+        rig.settle(&mut host);
+        assert_eq!(rig.array.phase(), Phase::Stopped);
+        assert_all_fail(&rig, &mut host, &[write]);
     });
 }
 
