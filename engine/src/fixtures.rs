@@ -61,18 +61,28 @@ pub fn control(level: Level, members: u8) -> Control {
 }
 
 pub fn control_with(level: Level, members: u8, options: &Options) -> Control {
-    let spec = Spec {
-        name: "tank".to_owned(),
-        level,
-        strip_size_kb: 8,
-        journal: JournalMode::Ordered,
-        lanes: 1,
-        one_device: false,
-        shape: Some(SHAPE),
-    };
-    let candidates: Vec<_> = (0..members).map(candidate).collect();
+    create(&spec(level), &(0..members).map(candidate).collect::<Vec<_>>(), options)
+}
+
+fn spec(level: Level) -> Spec {
+    let (name, journal) = ("tank".to_owned(), JournalMode::Ordered);
+    Spec { name, level, strip_size_kb: 8, journal, lanes: 1, one_device: false, shape: Some(SHAPE) }
+}
+
+fn create(spec: &Spec, members: &[Candidate], options: &Options) -> Control {
     let environment = Environment { memory: Arc::new(HeapMemory), entropy: 1 };
-    Control::create(&spec, &candidates, false, options, &environment).unwrap()
+    Control::create(spec, members, false, options, &environment).unwrap()
+}
+
+/// A 4+1 array with one lane and the sizes that real drives get. Both arguments are in bytes.
+pub fn production_array(capacity: u64, checksum_memory: u64) -> Arc<Array> {
+    let spec = Spec { strip_size_kb: 64, shape: None, ..spec(Level::Raid5) };
+    let members: Vec<_> =
+        (0..5).map(|id| Candidate { bytes: capacity / 4, ..candidate(id) }).collect();
+    let checksum_cache_blocks = checksum_memory as usize / crate::BLOCK_SIZE;
+    create(&spec, &members, &Options { checksum_cache_blocks, ..Options::default() })
+        .array()
+        .clone()
 }
 
 /// A job with no memory, tagged with its first block.

@@ -97,6 +97,25 @@ mod hooks {
             HostBufferNotCopied,
             /// A catch-up overlooks changes that are not yet checkpointed.
             CatchUpMissesDirtyPages,
+            NoLogFlush,
+            /// A start applies deltas that a later version of their page has overtaken.
+            StaleDeltasReplayed,
+            /// Deltas still go to the log after their page has turned dirty.
+            DeadDeltasLogged,
+            LogTailPastLiveDeltas,
+            /// Any well-formed log block passes, whatever the next one says.
+            LogChainIgnored,
+            LogNotRebuilt,
+            CatchUpMissesDeltas,
+            /// The root that frees the journal does not wait for the other shards' roots.
+            LeadRootFirst,
+            /// A page that is written twice between two roots changes sides twice.
+            PageRewrittenOnLiveSide,
+            /// Pages are emptied while the journal still holds commits of their rows.
+            DiscardLeavesJournal,
+            /// Members are unmapped before the emptied pages are durable.
+            DiscardUnmapsEarly,
+            OldJournalKeptAfterRedeal,
         }
     }
 
@@ -136,6 +155,19 @@ mod hooks {
             RebuildMarkedLost,
             CaughtUp,
             ScrubResumed,
+            DeltaLogged,
+            DeltaReplayed,
+            StaleDeltaSkipped,
+            PageMerged,
+            PageWrittenTwice,
+            LogWrapped,
+            LogGrown,
+            LogCopyRepaired,
+            LogBlockRebuilt,
+            PageEmptied,
+            PageDiscarded,
+            LanesRedealt,
+            Upgraded,
         }
     }
 
@@ -161,6 +193,7 @@ mod hooks {
             TransactionRows,
             TransactionBuffers,
             SkippedPages,
+            DiscardBatch,
             RingFull,
             RecordRotation,
             // Checkpoints and the cache.
@@ -171,11 +204,20 @@ mod hooks {
             IdleCheckpoint,
             BackgroundCheckpoint,
             CheckpointBuffers,
+            EvictionScan,
+            // The checksum log.
+            PageDeltas,
+            DeltaTableFull,
+            DeltaTableHigh,
+            LogHigh,
+            LogFull,
+            LogBuffer,
             // Recovery.
             RecoveryFrames,
             ListedPages,
             // Background work and status.
             HostsBusy,
+            PassScan,
             BackgroundRate,
             // Membership.
             RowsPerLane,

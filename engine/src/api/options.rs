@@ -68,7 +68,7 @@ pub struct Shape {
     pub page_rows: u32,
     /// Entries in an index block; 2 or more.
     pub fanout: u32,
-    /// Blocks in each lane's ring of records; 4 or more for each transaction.
+    /// Blocks in each shard's piece of a ring of records; 4 or more for each transaction.
     pub ring_blocks: u32,
     /// Transactions that a lane has in flight; 1 to 8.
     pub transactions: u32,
@@ -87,7 +87,7 @@ pub struct Spec {
     /// 4 to 1024, a power of two.
     pub strip_size_kb: u32,
     pub journal: JournalMode,
-    /// How many cores can write at once; 1 to 16. Small members get fewer, and huge ones more.
+    /// How many cores can write at once; 1 to 16. Members under 256 MiB allow fewer.
     pub lanes: u32,
     /// The members are parts of one drive, so the array does not survive losing it.
     pub one_device: bool,
@@ -96,10 +96,29 @@ pub struct Spec {
     pub shape: Option<Shape>,
 }
 
+/// The choices at a creation that concern the format alone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Format {
+    /// 1 or 2.
+    pub version: u32,
+    /// [`Control::open_on`](crate::Control::open_on) may change the number of lanes. Version 2 only.
+    pub lanes_follow_cores: bool,
+}
+
+impl Default for Format {
+    fn default() -> Self {
+        Self { version: FORMAT_VERSION, lanes_follow_cores: false }
+    }
+}
+
+/// The format that new arrays get, and that an upgrade leads to.
+pub const FORMAT_VERSION: u32 = 2;
+
 /// Settings that may differ from one start to the next.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Options {
-    /// Checksum blocks kept in memory, over all lanes. A lane keeps two at least.
+    /// Most memory for cached pages and changed entries, in blocks, over all lanes. An array takes
+    /// no more than it can use, and a lane caches two pages at least.
     pub checksum_cache_blocks: usize,
     /// Hosts never change a write's buffer in flight, so it need not be copied.
     pub stable_buffers: bool,

@@ -101,6 +101,8 @@ pub enum Order {
     Scrub(ScrubAction),
     /// Takes the space that all members now have.
     Grow,
+    /// Moves the array to the current format, if it is not there yet.
+    Upgrade,
     /// A device's size changed.
     Resized {
         device: DeviceId,

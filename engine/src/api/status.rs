@@ -97,6 +97,19 @@ pub struct ScrubStatus {
     pub last: Option<ScrubReport>,
 }
 
+/// The memory that holds cached pages and changed entries, and how well it serves reads.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ChecksumMemory {
+    /// The most that the array will take.
+    pub limit_bytes: u64,
+    pub used_bytes: u64,
+    /// What would hold every page, and as many changed entries as are of use.
+    pub wanted_bytes: u64,
+    /// Pieces of hosts' reads since the start whose page was cached, and was not.
+    pub hits: u64,
+    pub misses: u64,
+}
+
 /// Blocks in the host's addresses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct BlockRange {
@@ -132,6 +145,11 @@ pub struct Status {
     pub strip_size_kb: u32,
     pub journal: JournalMode,
     pub lanes: u32,
+    /// The most lanes that it could run with.
+    #[serde(default)]
+    pub max_lanes: u32,
+    #[serde(default)]
+    pub format_version: u32,
     pub block_size: u32,
     pub num_blocks: u64,
     /// Blocks that hold written data.
@@ -158,5 +176,8 @@ pub struct Status {
     /// Journal blocks in use, and in all, over all lanes.
     pub journal_used_blocks: u64,
     pub journal_blocks: u64,
+    /// `None` unless it is running.
+    #[serde(default)]
+    pub checksum_memory: Option<ChecksumMemory>,
     pub base_bdevs_list: Vec<MemberStatus>,
 }

@@ -19,7 +19,7 @@ use crate::{Progress, RecoveryReport, ScrubReport, ScrubState};
 pub struct Rebuild {
     pub id: u64,
     pub slot: Slot,
-    /// For each lane, the checkpoint that the member already has. Empty if it has nothing.
+    /// For each shard, the checkpoint that the member already has. Empty if it has nothing.
     pub since: Vec<u64>,
 }
 
@@ -49,6 +49,9 @@ pub struct Milestones {
 /// What a lane shows for the status. Nothing waits on it.
 #[derive(Default)]
 pub struct LaneStatus {
+    /// In bytes: the most checksum memory that it will take, and all that it could use.
+    pub memory_limit: u64,
+    pub memory_wanted: u64,
     /// The rebuilds that `rebuild_progress` is about.
     pub rebuilds: Vec<u64>,
     pub rebuild_progress: Progress,
@@ -75,11 +78,14 @@ pub struct Gauges {
     pub used_blocks: AtomicU64,
     pub lost_blocks: AtomicU64,
     pub journal_blocks: AtomicU64,
+    /// Memory that has been touched.
+    pub frame_bytes: AtomicU64,
+    pub delta_bytes: AtomicU64,
 }
 
 pub struct LaneShared {
     pub mailbox: Mailbox,
-    /// Set before the array serves, once the lane knows how many frames its journal needs.
+    /// Set before the array serves, by the lane's scan.
     pub cache: OnceLock<Cache>,
     pub gauges: CachePadded<Gauges>,
     pub milestones: Announced<Milestones>,

@@ -16,7 +16,7 @@ pub struct Member {
     pub side: bool,
     /// The number of the change of membership that gave it its state.
     pub changed: u64,
-    /// For each lane, the checkpoint that it had when it left. Empty for a full rebuild.
+    /// For each shard, the checkpoint that it had when it left. Empty for a full rebuild.
     pub since: Vec<u64>,
     /// Bad blocks that host I/O has met on it this hour.
     pub recent_bad: u64,

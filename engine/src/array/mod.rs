@@ -29,7 +29,7 @@ use self::ports::Ports;
 use crate::format::layout::Layout;
 use crate::format::superblock::{Superblock, SuperblockState};
 use crate::sync::atomic::Ordering::{Acquire, Release};
-use crate::sync::atomic::{AtomicBool, AtomicU64};
+use crate::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use crate::units::HostBlock;
 use crate::{
     BLOCK_SIZE, JournalMode, Memory, OnUnrecoverable, Options, Refusal, RefusalKind, Severity,
@@ -46,6 +46,9 @@ pub struct Array {
     pub(crate) memory: Arc<dyn Memory>,
     pub(crate) creating: bool,
     pub(crate) forced: bool,
+    /// Records from a generation before this one belong to another dealing of the shards.
+    pub(crate) lanes_since: u64,
+    wanted_lanes: usize,
     // Parts that each own their state.
     pub(crate) lifecycle: Arc<Lifecycle>,
     pub(crate) members: Members,
@@ -55,6 +58,7 @@ pub struct Array {
     pub(crate) ports: Ports,
     pub(crate) announcer: Announcer,
     // Values that change seldom, and that nothing waits on.
+    format_version: AtomicU32,
     generation: AtomicU64,
     rows: AtomicU64,
     read_only: AtomicBool,
@@ -67,8 +71,9 @@ impl Array {
         options: &Options,
         memory: &Arc<dyn Memory>,
         forced: bool,
+        wanted_lanes: u32,
     ) -> Arc<Self> {
-        let layout = Layout::new(superblock.geometry);
+        let layout = superblock.layout();
         let creating = superblock.state == SuperblockState::Creating;
         let announcer = Announcer::default();
         let (lifecycle, events) = (Arc::new(Lifecycle::new(&announcer)), Arc::default());
@@ -88,6 +93,9 @@ impl Array {
             memory: memory.clone(),
             creating,
             forced,
+            lanes_since: superblock.lanes_since,
+            wanted_lanes: wanted_lanes as usize,
+            format_version: AtomicU32::new(superblock.version),
             members: Members::new(table, rules, &lifecycle, &events, &announcer),
             directives: Announced::new(directives, &announcer),
             shared_lanes: (0..layout.lanes).map(|_| LaneShared::new(&layout, &announcer)).collect(),
@@ -112,6 +120,20 @@ impl Array {
 
     pub fn lanes(&self) -> usize {
         self.shared_lanes.len()
+    }
+
+    /// The lanes that it would have had, if this start had found it clean.
+    pub fn wanted_lanes(&self) -> usize {
+        self.wanted_lanes
+    }
+
+    /// Whether the format on every member allows checksum logs.
+    pub(crate) fn has_logs(&self) -> bool {
+        self.format_version.load(Acquire) >= 2
+    }
+
+    pub(crate) fn set_format_version(&self, version: u32) {
+        self.format_version.store(version, Release);
     }
 
     pub fn blocks(&self) -> u64 {

@@ -19,6 +19,8 @@ pub type CommandGauge = CachePadded<AtomicUsize>;
 #[derive(Default)]
 pub struct Ports {
     last_request: CachePadded<AtomicU64>,
+    /// Reads' look-ups in the cache that hit, and that missed.
+    lookups: CachePadded<[AtomicU64; 2]>,
     gauges: Mutex<Vec<Weak<CommandGauge>>>,
 }
 
@@ -32,6 +34,17 @@ impl Ports {
     /// When a host last sent a request, if one ever has.
     pub fn last_request(&self) -> Option<Micros> {
         Some(self.last_request.load(Relaxed)).filter(|&time| time != 0)
+    }
+
+    pub fn add_lookups(&self, hits_and_misses: [u64; 2]) {
+        self.lookups
+            .iter()
+            .zip(hits_and_misses)
+            .for_each(|(all, more)| _ = all.fetch_add(more, Relaxed));
+    }
+
+    pub fn hits_and_misses(&self) -> [u64; 2] {
+        self.lookups.each_ref().map(|count| count.load(Relaxed))
     }
 
     /// A gauge for a new port. It counts until it is dropped.

@@ -16,25 +16,26 @@
 mod words;
 
 #[cfg(not(all(test, feature = "model")))]
-use self::words::{Words, prefetch};
+use self::words::{Words, prefetch, zeroed};
 use crate::format::node::Entry;
 #[cfg(all(test, feature = "model"))]
-use crate::model::{Words, prefetch};
+use crate::model::{Words, prefetch, zeroed};
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, fence};
 use crate::units::Page;
 
-const NONE: u32 = u32::MAX;
 const NO_PAGE: u64 = u64::MAX;
 
 /// A place for one page in the cache.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Frame(pub u32);
 
-struct Header {
+/// All zeros until the frame is first assigned, so that unused frames cost no memory.
+#[derive(Default)]
+pub struct Header {
     page: AtomicU64,
     version: AtomicU64,
-    /// The next frame in the same bucket.
+    /// The next frame in the same bucket. This and the buckets hold a frame's number plus one.
     next: AtomicU32,
     /// Used since the eviction clock last passed.
     recent: AtomicBool,
@@ -54,17 +55,10 @@ impl Cache {
     pub fn new(frames: usize, page_entries: usize) -> Option<Self> {
         let words = Words::new(frames.checked_mul(page_entries).filter(|_| frames < 1 << 30)?)?;
         let buckets = frames.next_power_of_two().max(2);
-        let header = |_| Header {
-            page: NO_PAGE.into(),
-            version: 1.into(),
-            next: NONE.into(),
-            recent: false.into(),
-            written: 0.into(),
-        };
         Some(Self {
-            buckets: (0..buckets).map(|_| NONE.into()).collect(),
+            buckets: zeroed(buckets)?,
             bucket_bits: buckets.ilog2(),
-            headers: (0..frames).map(header).collect(),
+            headers: zeroed(frames)?,
             words,
             page_entries,
         })
@@ -93,12 +87,12 @@ impl Cache {
         let mut next = self.bucket(page).load(Acquire);
         // Frames move between chains while a reader walks one, so the walk is bounded.
         for _ in 0..self.frames() {
-            let header = self.headers.get(next as usize)?;
+            let header = self.headers.get(next.checked_sub(1)? as usize)?;
             if header.page.load(Relaxed) == page.0 {
                 if !header.recent.load(Relaxed) {
                     header.recent.store(true, Relaxed);
                 }
-                return Some(Frame(next));
+                return Some(Frame(next - 1));
             }
             next = header.next.load(Acquire);
         }
@@ -151,6 +145,11 @@ impl Cache {
         count.store(written, Relaxed);
     }
 
+    /// Whether every entry of a frame is unwritten.
+    pub fn is_empty(&self, frame: Frame) -> bool {
+        self.header(frame).written.load(Relaxed) == 0
+    }
+
     pub fn page(&self, frame: Frame) -> Page {
         Page(self.header(frame).page.load(Relaxed))
     }
@@ -167,15 +166,15 @@ impl Cache {
     pub fn vacate(&self, frame: Frame) {
         let header = self.header(frame);
         let page = self.page(frame);
-        if page.0 == NO_PAGE {
+        if page.0 == NO_PAGE || header.version.load(Relaxed) == 0 {
             return;
         }
         header.version.store(header.version.load(Relaxed) | 1, Relaxed);
         // Whoever sees anything written after this also sees the odd version.
         fence(Release);
         let mut link = self.bucket(page);
-        while link.load(Relaxed) != frame.0 {
-            link = &self.headers[link.load(Relaxed) as usize].next;
+        while link.load(Relaxed) != frame.0 + 1 {
+            link = &self.headers[link.load(Relaxed) as usize - 1].next;
         }
         link.store(header.next.load(Relaxed), Release);
         header.page.store(NO_PAGE, Relaxed);
@@ -186,10 +185,11 @@ impl Cache {
         debug_assert_eq!(self.find(page), None, "a page has one frame at most");
         self.vacate(frame);
         let (header, bucket) = (self.header(frame), self.bucket(page));
+        header.version.store(header.version.load(Relaxed) | 1, Relaxed);
         header.page.store(page.0, Relaxed);
         header.recent.store(true, Relaxed);
         header.next.store(bucket.load(Relaxed), Release);
-        bucket.store(frame.0, Release);
+        bucket.store(frame.0 + 1, Release);
     }
 
     /// Fills an assigned frame, and lets readers in.
@@ -199,7 +199,12 @@ impl Cache {
             version.load(Relaxed) % 2 == 1,
             "a frame is filled only while readers pass it by"
         );
-        self.store(frame, 0, entries);
+        let mut written = 0;
+        for (word, entry) in self.words(frame).iter().zip(entries) {
+            written += u32::from(entry != Entry::UNWRITTEN);
+            word.store(entry.0, Relaxed);
+        }
+        self.header(frame).written.store(written, Relaxed);
         version.store(version.load(Relaxed) + 1, Release);
     }
 }

@@ -4,6 +4,25 @@ use std::alloc::{self, Layout};
 use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicU32;
 
+/// # Safety
+/// All-zero bytes are a valid value of the type.
+pub unsafe trait Zeroable {}
+// SAFETY: it is a number.
+unsafe impl Zeroable for AtomicU32 {}
+// SAFETY: its fields are atomic numbers and an atomic flag.
+unsafe impl Zeroable for super::Header {}
+
+/// Zeros that cost nothing until they are touched. `None` for none, or for more than there is.
+pub fn zeroed<T: Zeroable>(count: usize) -> Option<Box<[T]>> {
+    let layout = Layout::array::<T>(count).ok().filter(|layout| layout.size() > 0)?;
+    // SAFETY: the size is not zero, zeros are valid values, and the box frees the memory with this
+    // same layout.
+    unsafe {
+        let first = NonNull::new(alloc::alloc_zeroed(layout))?.cast::<T>();
+        Some(Box::from_raw(ptr::slice_from_raw_parts_mut(first.as_ptr(), count)))
+    }
+}
+
 /// Zeroed words, in memory that costs nothing until it is touched. Many of them lie on huge
 /// pages where the kernel gives those, since reads look them up at random.
 pub struct Words {
@@ -19,13 +38,7 @@ impl Words {
         let page_words = Self::HUGE_PAGE / size_of::<AtomicU32>();
         let slack = if count < page_words { 0 } else { page_words };
         let total = count.checked_add(slack)?;
-        let layout = Layout::array::<AtomicU32>(total).ok().filter(|layout| layout.size() > 0)?;
-        // SAFETY: the size is not zero, all-zero bytes are valid atomics, and the box frees the
-        // memory with this same layout.
-        let all: Box<[AtomicU32]> = unsafe {
-            let words = NonNull::new(alloc::alloc_zeroed(layout))?.cast::<AtomicU32>();
-            Box::from_raw(ptr::slice_from_raw_parts_mut(words.as_ptr(), total))
-        };
+        let all: Box<[AtomicU32]> = zeroed(total)?;
         let skip = all.as_ptr().align_offset(Self::HUGE_PAGE).min(slack);
         #[cfg(target_os = "linux")]
         if slack > 0 {

@@ -176,7 +176,7 @@ fn can_catch_up(control: &Parts, label: &Label, record: &MemberRecord) -> bool {
     left_sound && !forked && label.superblock.was_in_sync()
 }
 
-/// For each lane, the last checkpoint that the device is sure to have; zero if none.
+/// For each shard, the last checkpoint that the device is sure to have; zero if none.
 async fn last_checkpoints(
     task: &Task,
     array: &Array,
@@ -184,11 +184,11 @@ async fn last_checkpoints(
     buf: Buf,
 ) -> OrFailed<Vec<u64>> {
     let mut since = Vec::new();
-    for lane in 0..array.lanes() {
+    for shard in 0..array.layout.shards as usize {
         let mut complete = 0;
-        for at in (0..ROOT_BLOCKS).map(|index| array.layout.roots(lane).plus(index)) {
+        for at in (0..ROOT_BLOCKS).map(|index| array.layout.roots(shard).plus(index)) {
             if task.read(device, at, buf).await?
-                && let Some(root) = buf.read(|block| Root::decode(array.uuid(), lane, block))
+                && let Some(root) = buf.read(|block| Root::decode(array.uuid(), shard, block))
             {
                 complete = root.complete.max(complete);
             }

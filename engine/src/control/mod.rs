@@ -10,6 +10,7 @@
 //! | `startup` | take it from there to serving |
 //! | `orders` | what operators ask |
 //! | `join`, `rebuild`, `scrub`, `grow` | take a device in; start and end each of those |
+//! | `upgrade` | move it to the current format |
 //! | `status` | say how it is |
 
 mod grow;
@@ -26,6 +27,7 @@ mod startup;
 mod status;
 mod superblock_io;
 mod superblocks;
+mod upgrade;
 mod wipe;
 
 use std::rc::Rc;
@@ -41,8 +43,8 @@ use crate::format::superblock::DiskState;
 use crate::runtime::queue::Queue;
 use crate::runtime::{Executor, forward_commands_to_executor};
 use crate::{
-    Assembly, Candidate, DeviceId, Driven, Environment, Event, Micros, Options, Order, Refusal,
-    RefusalKind, Spec, Status,
+    Assembly, Candidate, DeviceId, Driven, Environment, Event, Format, Micros, Options, Order,
+    Refusal, RefusalKind, Spec, Status,
 };
 
 /// Member commands that the control has in flight at most.
@@ -64,7 +66,19 @@ impl Control {
         options: &Options,
         environment: &Environment,
     ) -> Result<Self, Refusal> {
-        Self::new(setup::create(spec, members, force, options, environment)?)
+        Self::create_as(spec, members, force, options, environment, Format::default())
+    }
+
+    /// The same, with a choice of format.
+    pub fn create_as(
+        spec: &Spec,
+        members: &[Candidate],
+        force: bool,
+        options: &Options,
+        environment: &Environment,
+        format: Format,
+    ) -> Result<Self, Refusal> {
+        Self::new(setup::create(spec, members, force, options, environment, format)?)
     }
 
     /// Starts what `survey` allows, on the devices that it lists as used.
@@ -75,7 +89,20 @@ impl Control {
         options: &Options,
         environment: &Environment,
     ) -> Result<Self, Refusal> {
-        Self::new(setup::open(uuid, candidates, how, options, environment)?)
+        Self::new(setup::open(uuid, candidates, how, options, environment, None)?)
+    }
+
+    /// The same, and an array whose lanes follow the cores gets a lane for each, as far as it has
+    /// shards. That takes empty journals, so after a crash it keeps the lanes that it had.
+    pub fn open_on(
+        uuid: Uuid,
+        candidates: &[Candidate],
+        how: &Assembly,
+        options: &Options,
+        environment: &Environment,
+        cores: u32,
+    ) -> Result<Self, Refusal> {
+        Self::new(setup::open(uuid, candidates, how, options, environment, Some(cores))?)
     }
 
     fn new(Setup { array, superblock, random }: Setup) -> Result<Self, Refusal> {

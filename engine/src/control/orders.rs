@@ -3,7 +3,7 @@
 use super::join::{self, Place};
 use super::order_queue::{OrderResult, refuse};
 use super::parts::Parts;
-use super::{grow, scrub};
+use super::{grow, scrub, upgrade};
 use crate::array::{Array, MemberTable};
 use crate::buffer::Pool;
 use crate::format::superblock::DiskState;
@@ -33,6 +33,7 @@ pub async fn carry_out(task: &Task, control: &Parts, order: Order, scratch: &Poo
             return Ok(control.superblocks.write(task).await?);
         }
         Order::Scrub(action) => return scrub::order(task, control, action).await,
+        Order::Upgrade => return Ok(upgrade::run(task, control).await?),
         Order::Grow => return grow::grow(task, control).await,
         Order::Resized { device, bytes } => {
             return Ok(grow::resized(task, control, device, bytes).await?);

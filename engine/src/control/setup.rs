@@ -15,8 +15,8 @@ use crate::format::superblock::{
 };
 use crate::units::{Slot, Slots};
 use crate::{
-    Assembly, Candidate, Contents, Environment, Label, MAX_DEVICES, Options, Refusal, RefusalKind,
-    ScrubState, Severity, Spec, membership,
+    Assembly, Candidate, Contents, Environment, FORMAT_VERSION, Format, Label, MAX_DEVICES,
+    Options, Refusal, RefusalKind, ScrubState, Severity, Spec, membership,
 };
 
 /// What a control is made from.
@@ -61,8 +61,13 @@ pub fn create(
     force: bool,
     options: &Options,
     environment: &Environment,
+    format: Format,
 ) -> Result<Setup, Refusal> {
     spec.check(members.len())?;
+    let Format { version, lanes_follow_cores } = format;
+    if !(1..=FORMAT_VERSION).contains(&version) || (version == 1 && lanes_follow_cores) {
+        return invalid(format!("{format:?} is not a format that an array can have"));
+    }
     check_distinct(members)?;
     if options.read_only {
         return invalid(format!("{:?} cannot be created read-only; unset read_only", spec.name));
@@ -70,7 +75,7 @@ pub fn create(
     let Some(smallest) = members.iter().min_by_key(|member| member.bytes) else {
         return invalid("an array needs members".to_owned());
     };
-    let geometry = Geometry::choose(spec, members.len(), smallest.blocks());
+    let geometry = Geometry::choose(spec, members.len(), smallest.blocks(), version);
     if !geometry.is_valid() {
         return invalid(format!("the shape {:?} is not possible", geometry.shape));
     }
@@ -90,7 +95,12 @@ pub fn create(
         Member::on_device(random.uuid(), device, Some(slot), DiskState::InSync)
     };
     let table = MemberTable::new(slots.iter().zip(members).map(member).collect(), slots);
+    let lanes = if version == 1 { geometry.shards } else { spec.lanes.min(geometry.shards) };
     let superblock = Superblock {
+        version,
+        lanes,
+        lanes_follow_cores,
+        lanes_since: 0,
         array: random.uuid(),
         member: Uuid::nil(),
         name: spec.name.clone(),
@@ -114,7 +124,7 @@ pub fn create(
         last_recovery: None,
         members: Vec::new(),
     };
-    let array = Array::new(&superblock, table, options, &environment.memory, false);
+    let array = Array::new(&superblock, table, options, &environment.memory, false, lanes);
     Ok(Setup { array, superblock, random })
 }
 
@@ -124,6 +134,7 @@ pub fn open(
     how: &Assembly,
     options: &Options,
     environment: &Environment,
+    cores: Option<u32>,
 ) -> Result<Setup, Refusal> {
     check_distinct(candidates)?;
     let candidates = &*membership::with_creation_finished(uuid, candidates);
@@ -155,6 +166,15 @@ pub fn open(
     let highest_epoch = labels.clone().map(Label::epoch).max().unwrap_or(0);
     forgive_unsettled_failures(&mut superblock, labels);
 
+    let cores = cores.filter(|_| superblock.lanes_follow_cores && !options.read_only);
+    let wanted_lanes = cores.map_or(superblock.lanes, |it| it.clamp(1, superblock.geometry.shards));
+    // A clean stop leaves every journal empty, and every shard whole in its own root.
+    if wanted_lanes != superblock.lanes && superblock.state == SuperblockState::Clean && !how.force
+    {
+        reached!(LanesRedealt);
+        (superblock.lanes, superblock.lanes_since) = (wanted_lanes, highest_epoch + 1);
+    }
+
     let member = |record: &MemberRecord| {
         let mut member = Member::new(record.clone());
         if let Some((_, device)) = plan.devices.iter().find(|(it, _)| *it == record.uuid)
@@ -178,7 +198,8 @@ pub fn open(
         table.take_out(index, DiskState::Absent);
     }
 
-    let array = Array::new(&superblock, table, options, &environment.memory, how.force);
+    let array =
+        Array::new(&superblock, table, options, &environment.memory, how.force, wanted_lanes);
     array.set_generation(highest_epoch);
     warnings.into_iter().chain(risks).for_each(|it| array.events.log(Severity::Warning, it));
     Ok(Setup { array, superblock, random })

@@ -6,7 +6,7 @@ use crate::array::{Badness, Member, Phase};
 use crate::format::superblock::DiskState;
 use crate::membership::{describe, member_status};
 use crate::sync::atomic::Ordering::Relaxed;
-use crate::{ArrayState, BlockRange, MemberState, Progress, ScrubState, Status};
+use crate::{ArrayState, BlockRange, ChecksumMemory, MemberState, Progress, ScrubState, Status};
 
 const LISTED_RANGES: usize = 1024;
 
@@ -63,8 +63,14 @@ fn add_lanes(control: &Parts, status: &mut Status) {
     let rebuilds = array.directives.read(|it| it.rebuilds.clone());
     let (mut rebuild, mut scrub, mut bad_blocks) =
         (Progress::default(), Progress::default(), Vec::new());
+    let [hits, misses] = array.ports.hits_and_misses();
+    let memory =
+        status.checksum_memory.insert(ChecksumMemory { hits, misses, ..Default::default() });
     for lane in &array.shared_lanes {
         let (gauges, own) = (&lane.gauges, lane.status());
+        memory.limit_bytes += own.memory_limit;
+        memory.wanted_bytes += own.memory_wanted;
+        memory.used_bytes += gauges.frame_bytes.load(Relaxed) + gauges.delta_bytes.load(Relaxed);
         status.used_blocks += gauges.used_blocks.load(Relaxed);
         status.journal_used_blocks += gauges.journal_blocks.load(Relaxed);
         let unrecoverable = own.bad_blocks.values().filter(|&&it| it == Badness::Unrecoverable);

@@ -29,9 +29,9 @@ pub async fn journals(
     device: DeviceId,
     scratch: &Pool,
 ) -> OrFailed<bool> {
-    let blocks = ROOT_BLOCKS + array.layout.ring_blocks() as usize;
-    for lane in 0..array.lanes() {
-        push_zeros(task, device, array.layout.roots(lane), blocks, scratch);
+    let blocks = ROOT_BLOCKS + array.layout.ring_piece_blocks();
+    for shard in 0..array.layout.shards as usize {
+        push_zeros(task, device, array.layout.roots(shard), blocks, scratch);
     }
     task.flush(Step::Other, Devices::EMPTY).await;
     array.lifecycle.check().map(|()| task.failed_devices().is_empty())

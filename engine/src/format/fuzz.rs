@@ -2,6 +2,7 @@
 
 use uuid::Uuid;
 
+use super::log::{self, LogBlock};
 use super::node::{self, Node, NodeRef};
 use super::record::{self, Item, Part, PayloadArea};
 use super::root::{self, Root};
@@ -10,7 +11,7 @@ use super::{Seal, layout::Layout, stored_crc};
 use crate::units::MemberBlock;
 use crate::{Block, Label};
 
-/// A metadata block, with what its CRC is seeded with.
+/// A metadata block, with what its CRC is seeded with. For all but a record, `lane` is the shard.
 #[derive(Clone, Copy, Debug)]
 pub enum Structure {
     Superblock {
@@ -25,6 +26,10 @@ pub enum Structure {
         level: u8,
         number: usize,
     },
+    Log {
+        lane: usize,
+        sequence: u64,
+    },
     Record {
         lane: usize,
         at: u64,
@@ -35,7 +40,8 @@ fn seal(structure: Structure, array: Uuid, block: &Block) -> Seal {
     match structure {
         Structure::Superblock { at } => superblock::seal(block, MemberBlock(at)),
         Structure::Root { lane } => root::seal(array, lane),
-        Structure::Node { lane, level, number } => Node { lane, level, number }.seal(array),
+        Structure::Node { lane, level, number } => Node { shard: lane, level, number }.seal(array),
+        Structure::Log { lane, sequence } => log::seal(array, lane, sequence),
         Structure::Record { at, .. } => record::seal(array, MemberBlock(at)),
     }
 }
@@ -48,8 +54,8 @@ pub fn reseal(structure: Structure, of: &Label, block: &mut Block) {
 
 /// Parses `block` as far as the engine would. Returns whether it was accepted.
 pub fn parse(structure: Structure, of: &Label, block: &Block) -> bool {
-    let Superblock { array, geometry, rows, .. } = of.superblock;
-    let layout = Layout::new(geometry);
+    let Superblock { array, rows, .. } = of.superblock;
+    let layout = of.superblock.layout();
     match structure {
         Structure::Superblock { at } => Superblock::decode(MemberBlock(at), block)
             .is_ok_and(|found| Layout::new(found.geometry).member_blocks_for(found.rows) > 0),
@@ -60,13 +66,15 @@ pub fn parse(structure: Structure, of: &Label, block: &Block) -> bool {
                 node::page_entries(block).last(),
                 node::index_entries(block).last(),
             ));
-            Node { lane, level, number }.matches(array, reference, block)
+            Node { shard: lane, level, number }.matches(array, reference, block)
         }
+        Structure::Log { lane, sequence } => LogBlock::decode(array, lane, sequence, block)
+            .is_some_and(|it| it.fits(layout.shard_pages(lane, rows), layout.page_entries())),
         Structure::Record { lane, at } => {
             let part = Part::decode(array, &layout, lane, MemberBlock(at), block);
             let items = part.and_then(|part| Item::decode_all(part.bytes, &layout, lane, rows));
             for item in items.iter().flatten() {
-                let mut area = PayloadArea::new(&layout, lane, item.area);
+                let mut area = PayloadArea::new(lane, item.area);
                 for change in &item.rows {
                     area.place(&layout, change, layout.rotation(change.row)).for_each(drop);
                 }

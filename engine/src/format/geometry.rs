@@ -12,8 +12,8 @@ pub const MIN_MEMBER_BYTES: u64 = 64 << 20;
 pub const MIRROR_SLOTS: u32 = 4;
 
 const MIB_BLOCKS: u32 = (1 << 20) / BLOCK_SIZE as u32;
-/// Below this a lane's journal would be too small to gather writes.
-const MIN_LANE_BLOCKS: u64 = 512;
+/// Below this a shard's piece of a journal would be too small for a lane to gather writes in.
+const MIN_SHARD_BLOCKS: u64 = 512;
 
 /// Levels that share a layout.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,7 +30,8 @@ pub struct Geometry {
     /// Slots, and columns in a row.
     pub width: u32,
     pub strip_blocks: u32,
-    pub lanes: u32,
+    /// Separate trees of checksums. Each lane takes some of them.
+    pub shards: u32,
     /// Zones and their data start at multiples of this many blocks.
     pub alignment: u32,
     pub shape: Shape,
@@ -74,37 +75,48 @@ impl Spec {
 
 impl Geometry {
     /// The geometry for a checked `spec` on `members` members of `member_blocks` blocks.
-    pub fn choose(spec: &Spec, members: usize, member_blocks: u64) -> Self {
-        let mut geometry = Self::with_lanes(spec, spec.lanes, members, member_blocks);
-        // A lane's index has a fixed depth, so very large members need more lanes.
+    pub fn choose(spec: &Spec, members: usize, member_blocks: u64, version: u32) -> Self {
+        // Version 1 has a shard for each lane. A shape is for tests, which choose their own number.
+        let shards = if version == 1 || spec.shape.is_some() { spec.lanes } else { MAX_LANES };
+        let with_shards = |shards| Self::with_shards(spec, shards, members, member_blocks, version);
+        let mut geometry = with_shards(shards);
+        // A shard's index has a fixed depth, so very large members need more shards.
         while spec.shape.is_none()
-            && geometry.lanes < MAX_LANES
+            && geometry.shards < MAX_LANES
             && Layout::new(geometry).max_rows() < member_blocks
         {
             crossed!(RowsPerLane);
-            geometry = Self::with_lanes(spec, geometry.lanes + 1, members, member_blocks);
+            geometry = with_shards(geometry.shards + 1);
         }
         geometry
     }
 
-    fn with_lanes(spec: &Spec, lanes: u32, members: usize, member_blocks: u64) -> Self {
+    fn with_shards(
+        spec: &Spec,
+        shards: u32,
+        members: usize,
+        member_blocks: u64,
+        version: u32,
+    ) -> Self {
         let (family, width) = match spec.level {
             Level::Raid5 => (Family::Xor, members as u32),
             Level::Raid6 => (Family::Pq, members as u32),
             Level::Raid1 | Level::Single => (Family::Mirror, MIRROR_SLOTS),
         };
         let journal_blocks = member_blocks / 8;
-        let lanes = match spec.shape {
-            Some(_) => lanes,
-            None => u64::from(lanes).min(journal_blocks / MIN_LANE_BLOCKS).max(1) as u32,
+        let shards = match spec.shape {
+            Some(_) => shards,
+            None => u64::from(shards).min(journal_blocks / MIN_SHARD_BLOCKS).max(1) as u32,
         };
         let mut geometry = Self {
             family,
             width,
             strip_blocks: spec.strip_size_kb / 4,
-            lanes,
+            shards,
             alignment: if spec.shape.is_some() { 1 } else { MIB_BLOCKS },
-            shape: spec.shape.unwrap_or_else(|| production_shape(journal_blocks, lanes, width)),
+            shape: spec
+                .shape
+                .unwrap_or_else(|| production_shape(journal_blocks, shards, width, version)),
         };
         // A page covers whole stripes, or a stripe whole pages.
         let most = geometry.shape.page_rows.clamp(1, PAGE_ENTRIES as u32 / geometry.row_entries());
@@ -113,12 +125,12 @@ impl Geometry {
             stripes => stripes * geometry.strip_blocks,
         };
         if spec.shape.is_none() {
-            // As many bands as 1 MiB of metadata describes, beside two index blocks a lane.
+            // As many bands as 1 MiB of metadata describes, beside two index blocks a shard.
             let cells = match family {
                 Family::Mirror => MIB_BLOCKS / 4,
                 _ => MIB_BLOCKS / (2 * (geometry.parity() + 2)) * width,
             };
-            let pages = (cells - 2 * lanes).min(geometry.shape.fanout);
+            let pages = (cells - 2 * shards).min(geometry.shape.fanout);
             // The rows are padded to 1 MiB, so a few bands fewer may waste less.
             let band_rows = geometry.shape.page_rows * geometry.band_pages();
             let share = |bands: &u32| {
@@ -144,14 +156,13 @@ impl Geometry {
         if self.family == Family::Mirror { 1 } else { self.width }
     }
 
-    /// Pages in a band: the run of whole stripes and whole pages that goes to one lane.
+    /// Pages in a band: the run of whole stripes and whole pages that goes to one shard.
     pub fn band_pages(&self) -> u32 {
         self.strip_blocks.div_ceil(self.shape.page_rows)
     }
 
-    /// Ring blocks that a transaction's ready and commit records can take between them.
-    pub fn transaction_ring_blocks(&self) -> u32 {
-        let rows = self.shape.transaction_rows as usize;
+    /// Ring blocks that the ready and commit records of that many rows can take between them.
+    pub fn ring_blocks_for(&self, rows: usize) -> u32 {
         2 * record::blocks_for(record::item_bytes(rows, self.row_entries() as usize)) as u32
     }
 
@@ -167,30 +178,30 @@ impl Geometry {
         widths.contains(&self.width)
             && self.strip_blocks.is_power_of_two()
             && self.strip_blocks <= MIB_BLOCKS
-            && (1..=MAX_LANES).contains(&self.lanes)
+            && (1..=MAX_LANES).contains(&self.shards)
             && [1, MIB_BLOCKS].contains(&self.alignment)
             && (1..=PAGE_ENTRIES as u32 / self.row_entries()).contains(&page_rows)
             && page_rows.max(self.strip_blocks).is_multiple_of(page_rows.min(self.strip_blocks))
             && (2..=INDEX_ENTRIES as u32).contains(&fanout)
             && (1..=8).contains(&transactions)
             && (1..=256).contains(&transaction_rows)
-            && (2 * self.transaction_ring_blocks()..=16384).contains(&ring_blocks)
+            && (2 * self.ring_blocks_for(transaction_rows as usize)..=16384).contains(&ring_blocks)
             && (1..=fanout / self.band_pages()).contains(&zone_bands)
     }
 }
 
 /// Sizes for real drives. The page's rows and the zone's bands are fitted afterwards.
-fn production_shape(journal_blocks: u64, lanes: u32, width: u32) -> Shape {
+fn production_shape(journal_blocks: u64, shards: u32, width: u32, version: u32) -> Shape {
     let transactions = 4;
     let areas = 2 * transactions + 1;
-    let lane_blocks = (journal_blocks / u64::from(lanes)).clamp(MIN_LANE_BLOCKS, 1 << 20) as u32;
-    let transaction_rows = (1 << (lane_blocks / (2 * areas)).ilog2()).min(128);
+    let shard_blocks = (journal_blocks / u64::from(shards)).clamp(MIN_SHARD_BLOCKS, 1 << 20) as u32;
+    let transaction_rows = (1 << (shard_blocks / (2 * areas)).ilog2()).min(128);
     // Recovery reads every ring on every member, so their sum is what bounds its time.
-    let longest_ring = (32768 / (width * lanes)).clamp(256, 4096);
+    let longest_ring = (32768 / (width * shards)).clamp(if version == 1 { 256 } else { 64 }, 4096);
     Shape {
         page_rows: u32::MAX,
         fanout: INDEX_ENTRIES as u32,
-        ring_blocks: (lane_blocks - areas * transaction_rows).min(longest_ring),
+        ring_blocks: (shard_blocks - areas * transaction_rows).min(longest_ring),
         transactions,
         transaction_rows,
         zone_bands: 1,

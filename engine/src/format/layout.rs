@@ -1,7 +1,9 @@
-//! Where everything lies: the arithmetic from host blocks to rows, lanes and member blocks.
+//! Where everything lies: the arithmetic from host blocks to rows, shards, lanes and member blocks.
 //!
-//! A member is a head, a journal area for each lane, then zones. A zone holds the checksum and
+//! A member is a head, a root and a piece of journal for each shard, then zones. A zone holds the checksum and
 //! index blocks of its rows and then the rows themselves, so an array grows by adding zones.
+
+use arrayvec::ArrayVec;
 
 use super::geometry::{Family, Geometry};
 use super::node::Node;
@@ -14,7 +16,15 @@ pub const SUPERBLOCK_SIDES: u64 = 2;
 /// Two sides, of two copies each.
 pub const ROOT_BLOCKS: usize = 4;
 
-/// A valid [`Geometry`], with what follows from it.
+/// A mirror's four slots hold two each.
+pub const MAX_COPIES: usize = 8;
+/// Where the copies of a page, index block or log block lie.
+pub type Copies = ArrayVec<(Slot, MemberBlock), MAX_COPIES>;
+
+/// Joining pieces of journal takes a transaction up to this many rows.
+const JOINED_TRANSACTION_ROWS: usize = 128;
+
+/// A valid [`Geometry`] and a number of lanes, with what follows from them.
 #[derive(Clone, Debug)]
 pub struct Layout {
     pub geometry: Geometry,
@@ -28,15 +38,16 @@ pub struct Layout {
     pub strip: u64,
     pub page_rows: u64,
     pub band_rows: u64,
+    pub shards: u64,
     pub lanes: u64,
     strip_shift: u32,
-    band_pages: u64,
+    pub band_pages: u64,
     zone_rows: u64,
     zone_cells: u64,
     zone_metadata: u64,
     zone_blocks: u64,
     head: u64,
-    lane_blocks: u64,
+    shard_blocks: u64,
     zones_start: u64,
 }
 
@@ -62,16 +73,17 @@ impl Rotation {
 }
 
 impl Layout {
+    /// With a lane for each shard.
     pub fn new(geometry: Geometry) -> Self {
         let shape = geometry.shape;
         let width = u64::from(geometry.width);
         let data = (geometry.width - geometry.parity()) as usize;
         let alignment = u64::from(geometry.alignment);
-        let lanes = u64::from(geometry.lanes);
+        let shards = u64::from(geometry.shards);
         let band_pages = u64::from(geometry.band_pages());
         let band_rows = u64::from(shape.page_rows) * band_pages;
         let zone_rows = band_rows * u64::from(shape.zone_bands);
-        let zone_cells = band_pages * u64::from(shape.zone_bands) + 2 * lanes;
+        let zone_cells = band_pages * u64::from(shape.zone_bands) + 2 * shards;
         let (code, parities, metadata) = match geometry.family {
             Family::Xor => (Code::Xor { data }, 1, zone_cells.div_ceil(width) * 3 * 2),
             Family::Pq => (Code::Pq { data }, 2, zone_cells.div_ceil(width) * 4 * 2),
@@ -80,7 +92,7 @@ impl Layout {
         let zone_metadata = metadata.next_multiple_of(alignment);
         let head = (alignment / 8).max(SUPERBLOCK_SIDES);
         let payloads = (2 * shape.transactions + 1) * shape.transaction_rows;
-        let lane_blocks = ROOT_BLOCKS as u64 + u64::from(shape.ring_blocks + payloads);
+        let shard_blocks = ROOT_BLOCKS as u64 + u64::from(shape.ring_blocks + payloads);
         Self {
             geometry,
             code,
@@ -91,7 +103,8 @@ impl Layout {
             strip: geometry.strip_blocks.into(),
             page_rows: shape.page_rows.into(),
             band_rows,
-            lanes,
+            shards,
+            lanes: shards,
             strip_shift: geometry.strip_blocks.ilog2(),
             band_pages,
             zone_rows,
@@ -99,9 +112,13 @@ impl Layout {
             zone_metadata,
             zone_blocks: zone_metadata + zone_rows.next_multiple_of(alignment),
             head,
-            lane_blocks,
-            zones_start: (head + lanes * lane_blocks).next_multiple_of(alignment),
+            shard_blocks,
+            zones_start: (head + shards * shard_blocks).next_multiple_of(alignment),
         }
+    }
+
+    pub fn with_lanes(self, lanes: u32) -> Self {
+        Self { lanes: lanes.into(), ..self }
     }
 
     pub fn is_mirror(&self) -> bool {
@@ -138,8 +155,8 @@ impl Layout {
 
     /// Rows that the index can describe.
     pub fn max_rows(&self) -> u64 {
-        let lane_pages = TOP_ENTRIES as u64 * u64::from(self.geometry.shape.fanout).pow(2);
-        lane_pages / self.band_pages * self.lanes * self.band_rows
+        let shard_pages = TOP_ENTRIES as u64 * u64::from(self.geometry.shape.fanout).pow(2);
+        shard_pages / self.band_pages * self.shards * self.band_rows
     }
 
     /// The least size of a member that holds `rows` rows, which is not zero.
@@ -191,26 +208,48 @@ impl Layout {
         self.page_rows.min(rows.saturating_sub(self.first_row(page).0)) as usize
     }
 
-    pub fn lane_of(&self, row: Row) -> usize {
-        if self.lanes == 1 { 0 } else { (row.0 / self.band_rows % self.lanes) as usize }
+    /// Entries in a page.
+    pub fn page_entries(&self) -> usize {
+        self.page_rows as usize * self.row_entries
     }
 
-    /// A page's number among its lane's pages.
-    pub fn page_number(&self, page: Page) -> usize {
-        (page.0 / self.band_pages / self.lanes * self.band_pages + page.0 % self.band_pages)
-            as usize
+    pub fn lane_of(&self, row: Row) -> usize {
+        if self.lanes == 1 { 0 } else { self.lane_of_band(row.0 / self.band_rows) }
+    }
+
+    pub fn lane_of_band(&self, band: u64) -> usize {
+        (band % self.shards % self.lanes) as usize
+    }
+
+    /// The first of a lane's bands from `band` on.
+    pub fn next_band_of(&self, lane: usize, band: u64) -> u64 {
+        (band..).find(|&band| self.lane_of_band(band) == lane).expect("every lane has a shard")
+    }
+
+    /// A lane's shards. The first is its lead, whose root holds the place of the lane's journal.
+    pub fn shards_of(&self, lane: usize) -> impl Iterator<Item = usize> + Clone + use<> {
+        (lane..self.shards as usize).step_by(self.lanes as usize)
+    }
+
+    /// A page's shard, and its number among that shard's pages.
+    pub fn page_number(&self, page: Page) -> (usize, usize) {
+        let (band, within) = match self.band_pages {
+            1 => (page.0, 0),
+            pages => (page.0 / pages, page.0 % pages),
+        };
+        ((band % self.shards) as usize, (band / self.shards * self.band_pages + within) as usize)
     }
 
     /// The inverse of `page_number`.
-    pub fn lane_page(&self, lane: usize, number: usize) -> Page {
+    pub fn shard_page(&self, shard: usize, number: usize) -> Page {
         let (band, within) = (number as u64 / self.band_pages, number as u64 % self.band_pages);
-        Page((band * self.lanes + lane as u64) * self.band_pages + within)
+        Page((band * self.shards + shard as u64) * self.band_pages + within)
     }
 
-    /// How many pages a lane has in an array of `rows` rows.
-    pub fn lane_pages(&self, lane: usize, rows: u64) -> usize {
+    /// How many pages a shard has in an array of `rows` rows.
+    pub fn shard_pages(&self, shard: usize, rows: u64) -> usize {
         let bands = rows.div_ceil(self.band_rows);
-        (bands.saturating_sub(lane as u64).div_ceil(self.lanes) * self.band_pages) as usize
+        (bands.saturating_sub(shard as u64).div_ceil(self.shards) * self.band_pages) as usize
     }
 
     /// Blocks at the start of a member that creation clears of old signatures.
@@ -218,23 +257,41 @@ impl Layout {
         self.head as usize
     }
 
-    /// The first of a lane's root blocks. Its ring follows them.
-    pub fn roots(&self, lane: usize) -> MemberBlock {
-        MemberBlock(self.head + lane as u64 * self.lane_blocks)
+    /// The first of a shard's root blocks. Its piece of a ring follows them.
+    pub fn roots(&self, shard: usize) -> MemberBlock {
+        MemberBlock(self.head + shard as u64 * self.shard_blocks)
     }
 
-    /// The two copies of one side of a lane's root.
-    pub fn root_copies(&self, lane: usize, side: bool) -> [MemberBlock; 2] {
-        [0, 1].map(|copy| self.roots(lane).plus(2 * usize::from(side) + copy))
+    /// The two copies of one side of a shard's root.
+    pub fn root_copies(&self, shard: usize, side: bool) -> [MemberBlock; 2] {
+        [0, 1].map(|copy| self.roots(shard).plus(2 * usize::from(side) + copy))
     }
 
+    /// How many shards' pieces make up each lane's journal.
+    fn journal_pieces(&self) -> usize {
+        (self.shards / self.lanes) as usize
+    }
+
+    /// Block `index` of something that a lane joins from pieces of `length` blocks, each of which
+    /// starts `offset` blocks after its shard's roots.
+    fn joined(&self, lane: usize, (offset, length): (usize, usize), index: usize) -> MemberBlock {
+        let (piece, within) =
+            if index < length { (0, index) } else { (index / length, index % length) };
+        self.roots(lane + piece * self.lanes as usize).plus(ROOT_BLOCKS + offset + within)
+    }
+
+    pub fn ring_piece_blocks(&self) -> usize {
+        self.geometry.shape.ring_blocks as usize
+    }
+
+    /// The length of each lane's ring.
     pub fn ring_blocks(&self) -> u64 {
-        self.geometry.shape.ring_blocks.into()
+        (self.journal_pieces() * self.ring_piece_blocks()) as u64
     }
 
     /// Where the record block with this sequence number lies.
     pub fn ring(&self, lane: usize, sequence: u64) -> MemberBlock {
-        self.roots(lane).plus(ROOT_BLOCKS + (sequence % self.ring_blocks()) as usize)
+        self.joined(lane, (0, self.ring_piece_blocks()), (sequence % self.ring_blocks()) as usize)
     }
 
     pub fn transactions(&self) -> usize {
@@ -242,13 +299,20 @@ impl Layout {
     }
 
     pub fn transaction_rows(&self) -> usize {
-        self.geometry.shape.transaction_rows as usize
+        let piece = self.geometry.shape.transaction_rows as usize;
+        (self.journal_pieces() * piece).min(JOINED_TRANSACTION_ROWS).max(piece)
     }
 
-    /// The start of a payload area. Each transaction has its own, and recovery the one after.
-    pub fn payload_area(&self, lane: usize, area: usize) -> MemberBlock {
-        let ring_end = ROOT_BLOCKS + self.ring_blocks() as usize;
-        self.roots(lane).plus(ring_end + area * 2 * self.transaction_rows())
+    /// Ring blocks that a transaction's ready and commit records can take between them.
+    pub fn transaction_ring_blocks(&self) -> usize {
+        self.geometry.ring_blocks_for(self.transaction_rows()) as usize
+    }
+
+    /// Block `index` of a payload area. Each transaction has its own, and recovery the one after.
+    pub fn payload(&self, lane: usize, area: usize, index: usize) -> MemberBlock {
+        let rows = self.geometry.shape.transaction_rows as usize;
+        let length = if area == self.transactions() { rows } else { 2 * rows };
+        self.joined(lane, (self.ring_piece_blocks() + area * 2 * rows, length), index)
     }
 
     /// Copies that a journal record needs, where there are members to hold them.
@@ -256,28 +320,59 @@ impl Layout {
         if self.is_mirror() { self.width } else { self.parities + 2 }
     }
 
-    /// Every copy of one side of a checksum or index block.
-    pub fn node_copies(
-        &self,
-        node: Node,
-        side: bool,
-    ) -> impl Iterator<Item = (Slot, MemberBlock)> + Clone + use<> {
+    fn zone_pages(&self) -> u64 {
+        self.zone_cells - 2 * self.shards
+    }
+
+    /// The zone and the cell of a page or index block.
+    fn cell_of(&self, node: Node) -> (u64, u64) {
         // An index block lies in the zone of the first page under it.
         let span = (self.geometry.shape.fanout as usize).pow(node.level.into());
-        let page = self.lane_page(node.lane, node.number * span).0;
-        let zone_pages = self.zone_cells - 2 * self.lanes;
+        let (page, pages) = (self.shard_page(node.shard, node.number * span).0, self.zone_pages());
         let cell = match node.level {
-            0 => page % zone_pages,
-            level => zone_pages + u64::from(level - 1) * self.lanes + node.lane as u64,
+            0 => page % pages,
+            level => pages + u64::from(level - 1) * self.shards + node.shard as u64,
         };
-        let start = self.zones_start + page / zone_pages * self.zone_blocks + u64::from(side);
+        (page / pages, cell)
+    }
+
+    fn cell_copies(&self, (zone, cell): (u64, u64), side: bool) -> Copies {
+        let start = self.zones_start + zone * self.zone_blocks + u64::from(side);
         let (mirror, width, cells) = (self.is_mirror(), self.width as u64, self.zone_cells);
         let copies = if mirror { 2 * width } else { self.parities as u64 + 2 };
-        (0..copies).map(move |copy| {
+        let place = |copy| {
             let pair =
                 if mirror { copy / width * cells + cell } else { cell / width * copies + copy };
             (Slot(((cell + copy) % width) as u8), MemberBlock(start + 2 * pair))
-        })
+        };
+        (0..copies).map(place).collect()
+    }
+
+    /// Every copy of one side of a page or index block.
+    pub fn node_copies(&self, node: Node, side: bool) -> Copies {
+        self.cell_copies(self.cell_of(node), side)
+    }
+
+    /// The cells of a shard's level 2 index blocks, in an array of any size. Its checksum log has
+    /// the same cell of every other zone.
+    fn top_cells(&self, shard: usize) -> impl Iterator<Item = (u64, u64)> {
+        (0..).map(move |number| self.cell_of(Node { shard, level: 2, number }))
+    }
+
+    /// How many blocks a shard's checksum log has room for in an array of `rows` rows.
+    pub fn log_places(&self, shard: usize, rows: u64) -> u64 {
+        let zones = rows.div_ceil(self.zone_rows);
+        2 * (zones - self.top_cells(shard).take_while(|&(zone, _)| zone < zones).count() as u64)
+    }
+
+    /// Every copy of the log block at one of those places.
+    pub fn log_copies(&self, shard: usize, place: u64) -> Copies {
+        for (zone, (taken, cell)) in (place / 2..).zip(self.top_cells(shard)) {
+            if taken > zone {
+                return self.cell_copies((zone, cell), place % 2 == 1);
+            }
+        }
+        unreachable!("the cells go on for ever")
     }
 }
 

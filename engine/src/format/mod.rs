@@ -6,6 +6,7 @@
 pub mod fuzz;
 pub mod geometry;
 pub mod layout;
+pub mod log;
 pub mod node;
 pub mod probe;
 pub mod record;
@@ -25,6 +26,7 @@ pub enum Kind {
     Root,
     Index,
     Page,
+    Log,
     Record,
 }
 
@@ -56,6 +58,7 @@ impl Kind {
             Self::Root => b"CSRR",
             Self::Index => b"CSRI",
             Self::Page => b"CSRC",
+            Self::Log => b"CSRL",
             Self::Record => b"CSRJ",
         }
     }

@@ -54,6 +54,24 @@ impl NodeRef {
         Self(u64::from(crc) | Self::WRITTEN | side | lost | checkpoint << Self::STAMP_SHIFT)
     }
 
+    /// The reference to this page once `checkpoint` has found it to hold nothing. Its side and stamp
+    /// are as if it had been written, so that older deltas no longer apply.
+    pub fn emptied(self, checkpoint: u64) -> Self {
+        Self(self.rewritten(1, checkpoint, false).0 & !Self::WRITTEN)
+    }
+
+    pub fn on_side(self, side: bool) -> Self {
+        Self(self.0 & !Self::SIDE | if side { Self::SIDE } else { 0 })
+    }
+
+    /// Whether a delta that `checkpoint` logs is newer than this page. Only the low bits of a stamp
+    /// are kept, so this is right only within 2²⁸ checkpoints either way. For an older page no delta
+    /// is logged, and no delta is left in a log for that long.
+    pub fn takes_deltas_of(self, checkpoint: u64) -> bool {
+        let age = checkpoint.wrapping_sub(self.0 >> Self::STAMP_SHIFT) & Self::STAMP_MASK;
+        self.0 == 0 || age <= Self::STAMP_MASK / 2
+    }
+
     pub fn is_written(self) -> bool {
         self.0 & Self::WRITTEN != 0
     }
@@ -74,10 +92,10 @@ impl NodeRef {
     }
 }
 
-/// A page (level 0) or an index block, by its number within its lane and level.
+/// A page (level 0) or an index block, by its number within its shard and level.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Node {
-    pub lane: usize,
+    pub shard: usize,
     pub level: u8,
     pub number: usize,
 }
@@ -85,7 +103,7 @@ pub struct Node {
 impl Node {
     pub(super) fn seal(self, array: Uuid) -> Seal {
         let kind = if self.level == 0 { Kind::Page } else { Kind::Index };
-        let position = u64::from(self.level) << 56 | (self.lane as u64) << 48 | self.number as u64;
+        let position = u64::from(self.level) << 56 | (self.shard as u64) << 48 | self.number as u64;
         Seal { array, kind, position }
     }
 
@@ -141,8 +159,20 @@ mod tests {
     }
 
     #[test]
+    fn a_page_takes_the_deltas_of_its_own_checkpoint_and_later_ones_when_stamps_wrap() {
+        for written in [10, NodeRef::STAMP_MASK, NodeRef::STAMP_MASK + 1] {
+            let page = NodeRef::default().rewritten(7, written, false);
+            for page in [page, page.emptied(written)] {
+                let takes = [written - 1, written, written + 1].map(|it| page.takes_deltas_of(it));
+                assert_eq!(takes, [false, true, true]);
+            }
+        }
+        assert!(NodeRef::default().takes_deltas_of(NodeRef::STAMP_MASK));
+    }
+
+    #[test]
     fn a_node_validates_only_as_itself_and_only_in_its_version() {
-        let (array, node) = (Uuid::from_u128(1), Node { lane: 1, level: 0, number: 5 });
+        let (array, node) = (Uuid::from_u128(1), Node { shard: 1, level: 0, number: 5 });
         let mut block = [0xff; BLOCK_SIZE];
         let crc = node.encode(array, [9u32, 8].into_iter().map(u32::to_le_bytes), &mut block);
         let reference = NodeRef::default().rewritten(crc, 1, false);

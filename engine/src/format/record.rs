@@ -237,13 +237,14 @@ pub struct Payload {
 /// Lays out a payload area. A block goes to the member that holds its column, next after the
 /// item's earlier blocks there, so the item need not say where.
 pub struct PayloadArea {
-    start: MemberBlock,
+    lane: usize,
+    area: usize,
     used: [u16; MAX_MEMBERS],
 }
 
 impl PayloadArea {
-    pub fn new(layout: &Layout, lane: usize, area: usize) -> Self {
-        Self { start: layout.payload_area(lane, area), used: [0; MAX_MEMBERS] }
+    pub fn new(lane: usize, area: usize) -> Self {
+        Self { lane, area, used: [0; MAX_MEMBERS] }
     }
 
     /// Places the next row's blocks. The iterator must be used up.
@@ -259,7 +260,12 @@ impl PayloadArea {
             let slot = rotation.slot(column);
             let used = &mut self.used[slot.index()];
             *used += 1;
-            Payload { column, partial, slot, at: self.start.plus(usize::from(*used - 1)) }
+            Payload {
+                column,
+                partial,
+                slot,
+                at: layout.payload(self.lane, self.area, usize::from(*used - 1)),
+            }
         })
     }
 }

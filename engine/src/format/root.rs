@@ -1,9 +1,10 @@
-//! A lane's root: the top of its index, and where its journal begins.
+//! A shard's root: the top of its index, and the ends of its log and of its lane's journal.
 
 use uuid::Uuid;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
+use super::log::LogBounds;
 use super::node::NodeRef;
 use super::record::{BatchId, MAX_COUNT};
 use super::{Kind, Seal, assert_offsets, layout_of};
@@ -12,18 +13,18 @@ use crate::{Block, MAX_MEMBERS, ScrubReport};
 /// Index blocks of the upper level that a root names.
 pub const TOP_ENTRIES: usize = 384;
 
-/// How far a lane has rebuilt a slot's new member.
+/// How far a shard has been rebuilt on a slot's new member.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct RebuildMark {
     /// The rebuild that this is about, as the superblock names it.
     pub id: u64,
     /// The member already holds what checkpoints up to this one wrote. Zero if nothing.
     pub since: u64,
-    /// The lane's pages below this number are done.
+    /// The shard's pages below this number are done.
     pub cursor: u32,
 }
 
-/// How far a lane has scrubbed.
+/// How far a shard has been scrubbed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ScrubMark {
     pub id: u64,
@@ -48,13 +49,14 @@ pub struct Root {
     /// The last checkpoint that was known to be durable on every member. A member that holds this
     /// root, and then leaves, needs to catch up only on later ones.
     pub complete: u64,
-    /// The index includes every batch up to this one, so replay begins after it.
+    /// In a lead root: the lane's shards include every batch up to this one, so replay begins after it.
     pub tail: BatchId,
     /// This batch was durable. Any later one of an earlier generation has been discarded.
     pub head: BatchId,
     pub used_blocks: u64,
     pub lost_blocks: u64,
     pub marks: Marks,
+    pub log: LogBounds,
     /// Up to `TOP_ENTRIES`, without the unwritten ones at the end.
     pub top: Vec<NodeRef>,
 }
@@ -76,13 +78,18 @@ struct RawRoot {
     scrub_unrecoverable: U64,
     rebuilds: [RawRebuildMark; MAX_MEMBERS],
     top: [U64; TOP_ENTRIES],
+    log_capacity: U64,
+    log_tail: U64,
+    log_head: U64,
+    log_head_place: U64,
+    log_head_crc: U32,
 }
 
 assert_offsets! {
     RawRoot {
         generation: 8, number: 16, complete: 24, tail: 32, head: 56, used_blocks: 80, scrub_id: 96,
-        rebuilds: 136, top: 776,
-    } ends at 3848
+        rebuilds: 136, top: 776, log_capacity: 3848, log_head_crc: 3880,
+    } ends at 3884
 }
 
 #[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
@@ -101,8 +108,8 @@ struct RawRebuildMark {
     cursor: U32,
 }
 
-pub(super) fn seal(array: Uuid, lane: usize) -> Seal {
-    Seal { array, kind: Kind::Root, position: lane as u64 }
+pub(super) fn seal(array: Uuid, shard: usize) -> Seal {
+    Seal { array, kind: Kind::Root, position: shard as u64 }
 }
 
 impl Root {
@@ -113,12 +120,17 @@ impl Root {
         *self = Self { top, ..*other };
     }
 
-    /// Orders the roots of one lane: the greater is the newer.
+    /// An empty root that can be made a copy of this one without allocating.
+    pub fn with_same_room(&self) -> Self {
+        Self { top: Vec::with_capacity(self.top.capacity()), ..Self::default() }
+    }
+
+    /// Orders the roots of one shard: the greater is the newer.
     pub fn recency(&self) -> (u64, u64) {
         (self.generation, self.number)
     }
 
-    pub fn encode(&self, array: Uuid, lane: usize, block: &mut Block) {
+    pub fn encode(&self, array: Uuid, shard: usize, block: &mut Block) {
         let batch = |id: BatchId| RawBatchId {
             generation: id.generation.into(),
             first: id.first.into(),
@@ -144,12 +156,17 @@ impl Root {
                 cursor: mark.cursor.into(),
             }),
             top: std::array::from_fn(|index| self.top.get(index).map_or(0, |it| it.0).into()),
+            log_capacity: self.log.capacity.into(),
+            log_tail: self.log.tail.into(),
+            log_head: self.log.head.into(),
+            log_head_place: self.log.head_place.into(),
+            log_head_crc: self.log.head_crc.into(),
         };
-        seal(array, lane).write_layout(block, &raw);
+        seal(array, shard).write_layout(block, &raw);
     }
 
-    pub fn decode(array: Uuid, lane: usize, block: &Block) -> Option<Self> {
-        seal(array, lane).open(block)?;
+    pub fn decode(array: Uuid, shard: usize, block: &Block) -> Option<Self> {
+        seal(array, shard).open(block)?;
         let raw: &RawRoot = layout_of(block);
         let count = |word: U64| Some(word.get()).filter(|&word| word < MAX_COUNT);
         let batch = |&RawBatchId { generation, first, end }: &RawBatchId| {
@@ -180,9 +197,17 @@ impl Root {
             used_blocks: count(raw.used_blocks)?,
             lost_blocks: count(raw.lost_blocks)?,
             marks: Marks { scrub, rebuilds },
+            log: LogBounds {
+                capacity: count(raw.log_capacity)?,
+                tail: count(raw.log_tail)?,
+                head: count(raw.log_head)?,
+                head_place: count(raw.log_head_place)?,
+                head_crc: raw.log_head_crc.get(),
+            },
             top: raw.top[..used].iter().map(|word| NodeRef(word.get())).collect(),
         };
-        (root.tail <= root.head && root.tail.end <= root.head.end).then_some(root)
+        let ordered = root.tail <= root.head && root.tail.end <= root.head.end;
+        (ordered && root.log.is_valid()).then_some(root)
     }
 }
 
@@ -193,7 +218,7 @@ mod tests {
     use crate::format::stored_crc;
 
     #[test]
-    fn the_fullest_root_has_the_bytes_of_format_version_1_and_reads_back_only_in_its_lane() {
+    fn the_fullest_root_has_the_bytes_of_format_version_1_and_reads_back_only_in_its_shard() {
         let found = ScrubReport {
             finished_at: 0,
             checked_blocks: 14,
@@ -214,12 +239,16 @@ mod tests {
             used_blocks: 10,
             lost_blocks: 11,
             marks: Marks { scrub: ScrubMark { id: 12, cursor: 13, found }, rebuilds },
+            log: LogBounds::default(),
             top: (1..=TOP_ENTRIES as u64).map(NodeRef).collect(),
         };
         let (array, mut block) = (Uuid::from_u128(77), [0xff; BLOCK_SIZE]);
         root.encode(array, 3, &mut block);
         assert_eq!(stored_crc(&block), 0xd8c3_1c2f);
         assert_eq!(Root::decode(array, 2, &block), None);
+        let log = LogBounds { capacity: 9, tail: 20, head: 25, head_place: 2, head_crc: 7 };
+        let root = Root { log, ..root };
+        root.encode(array, 3, &mut block);
         assert_eq!(Root::decode(array, 3, &block), Some(root));
     }
 }

@@ -81,7 +81,7 @@ pub struct MemberRecord {
     /// `None` exactly for a spare.
     pub slot: Option<Slot>,
     pub state: DiskState,
-    /// While rebuilding: the number that the lanes' roots keep their progress under.
+    /// While rebuilding: the number that the shards' roots keep their progress under.
     pub rebuild_id: u64,
     pub counts: ErrorCounts,
     pub name: String,
@@ -97,12 +97,20 @@ pub struct View {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Superblock {
+    /// Of the format.
+    pub version: u32,
     pub array: Uuid,
     /// The member that this copy is on.
     pub member: Uuid,
     pub name: String,
     pub state: SuperblockState,
     pub geometry: Geometry,
+    /// The journals that the shards are dealt out to.
+    pub lanes: u32,
+    /// A start that finds the array clean may change `lanes`.
+    pub lanes_follow_cores: bool,
+    /// The first epoch with that many lanes. What earlier starts left in the rings is void.
+    pub lanes_since: u64,
     pub journal: JournalMode,
     pub one_device: bool,
     /// Features that may be ignored; they are carried along.
@@ -144,6 +152,10 @@ pub enum Rejection {
 }
 
 impl Superblock {
+    pub fn layout(&self) -> Layout {
+        Layout::new(self.geometry).with_lanes(self.lanes)
+    }
+
     pub fn epoch(&self) -> u64 {
         self.history[0].epoch
     }
@@ -193,6 +205,7 @@ impl Superblock {
         };
         let members = &self.members;
         (1..=layout.max_rows()).contains(&self.rows)
+            && (1..=self.geometry.shards).contains(&self.lanes)
             && self.rows.is_multiple_of(layout.strip)
             && if layout.is_mirror() { self.slots.is_subset(all) } else { self.slots == all }
             && [self.epoch(), self.revision, self.scrub_id].iter().all(|&count| count < MAX_COUNT)

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use crate::array::{Array, LaneShared};
 use crate::cache::Cache;
 use crate::format::layout::Layout;
-use crate::format::node::Node;
 
 #[derive(Clone)]
 pub struct Context {
@@ -24,10 +23,5 @@ impl Context {
 
     pub fn cache(&self) -> &Cache {
         self.shared().cache.get().expect("the scan made the cache")
-    }
-
-    /// One of this lane's pages (level 0) or index blocks.
-    pub fn node(&self, level: u8, number: usize) -> Node {
-        Node { lane: self.number, level, number }
     }
 }

@@ -24,7 +24,11 @@ pub async fn run(task: Task, lane: Rc<Parts>, scratch: Pool) -> OrFailed {
     let wanted_rows = || array.directives.read(|wanted| wanted.rows);
     while array.phase() < Phase::Stopping {
         let rows = wanted_rows();
-        lane.index.grow(rows);
+        for shard in lane.shards.iter().filter(|_| rows != lane.shards.rows()) {
+            shard.grow(rows);
+            task.yield_now().await?;
+        }
+        lane.shards.set_rows(rows);
         milestones.update(|done| done.rows = rows);
         task.until(|| wanted_rows() != rows || array.phase() >= Phase::Stopping).await?;
     }

@@ -3,11 +3,14 @@
 //! Transactions never wait for a row while they hold one, and the other tasks take rows in rising
 //! order, so there is no deadlock. A released row goes straight to a task that waits for it, so
 //! writes cannot starve that task.
+//!
+//! A discard takes a whole range of rows with a *fence*, which keeps new holders out.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::hash::{BuildHasherDefault, Hasher};
+use std::ops::Range;
 
 use crate::array::OrFailed;
 use crate::runtime::{Scheduler, Signal, Task};
@@ -40,6 +43,8 @@ struct Lock {
 
 pub struct RowLocks {
     held: RefCell<HashMap<Row, Lock, BuildHasherDefault<RowHasher>>>,
+    /// Its first row, and the one after its last.
+    fence: Cell<(Row, Row)>,
     released: Signal,
 }
 
@@ -48,7 +53,7 @@ impl RowLocks {
     pub fn new(rows: usize, scheduler: &Scheduler) -> Self {
         // A table that is under half full rehashes in place, so it never allocates again.
         let held = HashMap::with_capacity_and_hasher(2 * rows + 16, BuildHasherDefault::default());
-        Self { held: RefCell::new(held), released: scheduler.signal() }
+        Self { held: RefCell::new(held), fence: Cell::default(), released: scheduler.signal() }
     }
 
     /// Takes a free row for the transaction that `task` runs, as its row number `index`. Returns
@@ -84,6 +89,11 @@ impl RowLocks {
     pub async fn lock(&self, task: &Task, first: Row, rows: usize) -> OrFailed {
         let mut held = 0;
         task.until(|| {
+            // The rows lie in one page, so a fence has all of them or none. A task that has one
+            // already goes on, since the fence waits for it.
+            if held == 0 && self.is_fenced(first) && !self.is_held_by(first, task.id) {
+                return false;
+            }
             held +=
                 (held..rows).take_while(|&i| self.lock_or_queue(first.plus(i), task.id)).count();
             held == rows
@@ -106,6 +116,38 @@ impl RowLocks {
         self.released.notify();
     }
 
+    fn is_held_by(&self, row: Row, task: usize) -> bool {
+        self.held.borrow().get(&row).is_some_and(|lock| usize::from(lock.task) == task)
+    }
+
+    /// Keeps new holders out of some rows. A transaction must ask `is_fenced` before all else.
+    pub fn fence(&self, rows: Range<Row>) {
+        self.fence.set((rows.start, rows.end));
+        self.released.notify();
+    }
+
+    pub fn lift_fence(&self) {
+        self.fence(Row(0)..Row(0));
+    }
+
+    fn fenced(&self) -> Range<Row> {
+        self.fence.get().0..self.fence.get().1
+    }
+
+    pub fn is_fenced(&self, row: Row) -> bool {
+        let fenced = self.fenced().contains(&row);
+        if fenced {
+            self.released.watch();
+        }
+        fenced
+    }
+
+    /// Whether all who had a fenced row locked have finished.
+    pub fn is_fence_clear(&self) -> bool {
+        self.released.watch();
+        !self.held.borrow().keys().any(|row| self.fenced().contains(row))
+    }
+
     pub fn is_locked(&self, row: Row) -> bool {
         self.held.borrow().contains_key(&row)
     }
@@ -126,6 +168,19 @@ mod tests {
         locks.unlock(1, [Row(7)].into_iter());
         assert_eq!(woken(&scheduler), [2]);
         assert!(!locks.is_locked(Row(7)));
+    }
+
+    #[test]
+    fn a_fence_waits_for_the_holders_inside_it_and_wakes_those_it_kept_out() {
+        let scheduler = Scheduler::default();
+        let locks = RowLocks::new(4, &scheduler);
+        [7, 8].into_iter().for_each(|row| _ = locks.try_lock(Row(row), 1, 0));
+        locks.fence(Row(4)..Row(8));
+        assert!(!locks.is_fence_clear() && !locks.is_fenced(Row(8)));
+        locks.unlock(1, [Row(7)].into_iter());
+        assert!(locks.is_fence_clear() && !holds(&scheduler, 2, || !locks.is_fenced(Row(4))));
+        locks.lift_fence();
+        assert_eq!(woken(&scheduler), [2]);
     }
 
     #[test]

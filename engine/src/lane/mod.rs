@@ -1,4 +1,4 @@
-//! A lane: a share of the stripes, with a journal and checksums of its own, run by one thread.
+//! A lane: a share of the stripes, with their shards of the checksums and a journal of its own, run by one thread.
 //!
 //! Two kinds of thing are in here. *Parts* own state, do no waiting, and wake the tasks that wait
 //! on them; `parts` lists them. *Flows* are `async` functions that use the parts and do the I/O. A
@@ -7,7 +7,7 @@
 //! | folder | job | start at |
 //! | --- | --- | --- |
 //! | `write` | gather writes into transactions, and journal them | `steps` |
-//! | `checksums` | keep pages in the cache, and checkpoint them | `frames`, `checkpoint` |
+//! | `checksums` | keep pages in the cache, log their changes, and checkpoint them | `mod`, `checkpoint` |
 //! | `repair` | reread, verify and rewrite what a port could not read | `read` |
 //! | `recovery` | at a start, read the journal and finish what a crash interrupted | `scan`, `replay` |
 //! | `background` | rebuild and scrub | `coordinator` |
@@ -31,6 +31,7 @@ use self::background::throttle::Throttle;
 use self::parts::Parts;
 use self::repair::row_buffer::{self, RowBuffer};
 use self::write::admit::Admission;
+use self::write::discard::Discards;
 use self::write::journal::Journal;
 use self::write::transaction::Transaction;
 use crate::array::Array;
@@ -71,10 +72,11 @@ impl Lane {
         let (executor, lane) = (&mut self.executor, &self.parts);
         let (array, layout, scheduler) = (&lane.array, lane.layout(), executor.scheduler().clone());
         let (rows, longest_batch) = (layout.transaction_rows(), Journal::longest_batch(layout));
+        let shards = lane.shards.iter().count();
         let pool = |blocks| Pool::new(&array.memory, blocks);
         let buffered_rows = row_buffer::MAX_ROWS.min(rows).min(256 / layout.width);
 
-        let scratch = pool((2 * rows).max(2 * layout.width).max(longest_batch))?;
+        let scratch = pool((2 * rows).max(2 * layout.width).max(longest_batch).max(shards))?;
         executor.spawn(|task| lifecycle::run(task, lane.clone(), scratch));
         executor.spawn(|task| checksums::load::answer_ports(task, lane.clone()));
         for _ in 0..(rows / 32).max(2) {
@@ -82,7 +84,7 @@ impl Lane {
             executor.spawn(|task| repair::read::run(task, lane.clone(), buffer));
         }
         if array.is_writable() {
-            let scratch = pool(1)?;
+            let scratch = pool(2)?;
             executor.spawn(|task| background::coordinator::run(task, lane.clone(), scratch));
             let throttle = Rc::new(Throttle::new(array, buffered_rows, &scheduler));
             for number in 0..WORKERS {
@@ -91,7 +93,9 @@ impl Lane {
                 executor
                     .spawn(|task| background::worker::run(task, lane, number, buffer, throttle));
             }
-            let admission = Rc::new(Admission::new(lane, &scheduler));
+            let discards = Rc::new(Discards::new(lane.shared().mailbox.capacity(), &scheduler));
+            executor.spawn(|task| write::discard::run(task, lane.clone(), discards.clone()));
+            let admission = Rc::new(Admission::new(lane, &discards, &scheduler));
             for number in 0..layout.transactions() {
                 let (transaction, admission) =
                     (Transaction::new(array, number)?, admission.clone());
@@ -100,11 +104,12 @@ impl Lane {
             }
             let batch = pool(longest_batch)?;
             executor.spawn(|task| write::batches::run(task, lane.clone(), batch));
-            let nodes = pool(2 * rows)?;
+            let nodes = pool((2 * rows).max(shards))?;
             executor.spawn(|task| checksums::checkpoint::run(task, lane.clone(), nodes));
         }
-        let pages = Rc::new(pool((rows / 2).clamp(2, 64))?);
-        for index in 0..pages.len() {
+        let loaders = (rows / 2).clamp(2, 64);
+        let pages = Rc::new(pool(loaders * checksums::load::PAGES_AT_ONCE)?);
+        for index in 0..loaders {
             executor.spawn(|task| checksums::load::run(task, lane.clone(), pages.clone(), index));
         }
         Ok(())

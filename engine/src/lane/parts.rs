@@ -8,9 +8,8 @@ use std::sync::Arc;
 
 use super::background::pass::Passes;
 use super::checksums::frames::Frames;
-use super::checksums::index::Index;
-use super::checksums::roots::Roots;
 use super::checksums::schedule::Checkpoints;
+use super::checksums::shards::Shards;
 use super::context::Context;
 use super::jobs::Jobs;
 use super::locks::RowLocks;
@@ -25,9 +24,8 @@ pub struct Parts {
     pub jobs: Jobs,
     pub locks: RowLocks,
     pub journal: Journal,
-    pub index: Rc<Index>,
+    pub shards: Rc<Shards>,
     pub frames: Frames,
-    pub roots: Roots,
     pub checkpoints: Checkpoints,
     pub bad_blocks: BadBlocks,
     pub passes: Passes,
@@ -37,19 +35,18 @@ pub struct Parts {
 impl Parts {
     pub fn new(array: &Arc<Array>, number: usize, scheduler: &Scheduler) -> Self {
         let (context, layout) = (Context { array: array.clone(), number }, &array.layout);
-        let index = Rc::new(Index::new(&context, array.rows()));
+        let shards = Rc::new(Shards::new(&context, scheduler));
         let locked_rows = (layout.transactions() + 2) * layout.transaction_rows();
         Self {
             jobs: Jobs::new(context.shared().mailbox.capacity(), scheduler),
             locks: RowLocks::new(locked_rows, scheduler),
             journal: Journal::new(&context, scheduler),
-            frames: Frames::new(&context, &index, scheduler),
-            roots: Roots::new(&context),
-            checkpoints: Checkpoints::new(scheduler),
+            frames: Frames::new(&context, &shards, scheduler),
+            checkpoints: Checkpoints::new(array.lanes(), scheduler),
             bad_blocks: BadBlocks::new(&context),
-            passes: Passes::new(&context, &index, scheduler),
+            passes: Passes::new(&context, &shards, scheduler),
             overlay: Overlay::default(),
-            index,
+            shards,
             context,
         }
     }

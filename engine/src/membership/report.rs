@@ -1,14 +1,13 @@
 //! The parts of a status that a superblock gives.
 
 use crate::format::geometry::Family;
-use crate::format::layout::Layout;
 use crate::format::superblock::{DiskState, MemberRecord, Superblock};
 use crate::units::Slots;
 use crate::{BLOCK_SIZE, Level, MemberState, MemberStatus, ScrubStatus, Status, simd};
 
 /// The status of an array whose filled slots should be `slots`, without its state or members.
 pub fn describe(superblock: &Superblock, slots: Slots) -> Status {
-    let layout = Layout::new(superblock.geometry);
+    let layout = superblock.layout();
     let blocks = superblock.rows * layout.data as u64;
     Status {
         name: superblock.name.clone(),
@@ -21,7 +20,9 @@ pub fn describe(superblock: &Superblock, slots: Slots) -> Status {
         },
         strip_size_kb: superblock.geometry.strip_blocks * 4,
         journal: superblock.journal,
-        lanes: superblock.geometry.lanes,
+        lanes: superblock.lanes,
+        max_lanes: superblock.geometry.shards,
+        format_version: superblock.version,
         block_size: BLOCK_SIZE as u32,
         num_blocks: blocks,
         growable_to_blocks: blocks,

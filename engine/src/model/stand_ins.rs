@@ -58,4 +58,8 @@ impl Words {
     }
 }
 
+pub fn zeroed<T: Default>(count: usize) -> Option<Box<[T]>> {
+    Some((0..count).map(|_| T::default()).collect())
+}
+
 pub fn prefetch(_: &AtomicU32) {}

@@ -26,6 +26,9 @@ use crate::{
 /// A drive does not notice the pause.
 const BYTES_PER_POLL: u64 = 256 << 10;
 
+/// Counts go to memory that all cores share this seldom.
+const REPORT_PERIOD: Micros = 1000;
+
 /// One thread's way into an array.
 pub struct Port {
     array: Arc<Array>,
@@ -33,7 +36,8 @@ pub struct Port {
     reader: Reader,
     queue: Queue,
     gauge: Arc<CommandGauge>,
-    /// Requests that ran out of pieces or scratch space, oldest first.
+    /// Requests that ran out of pieces or scratch space. They take turns at what comes free, so
+    /// that a small one never waits for all of a large one.
     uncut: VecDeque<RequestId>,
     /// Pieces whose commands were for a member that has gone, one entry for each.
     unreachable: Vec<PieceId>,
@@ -41,6 +45,8 @@ pub struct Port {
     active: bool,
     /// Bytes asked of members since the last poll.
     issued: u64,
+    /// When the counts of cache look-ups are next passed on.
+    report_at: Micros,
 }
 
 impl Port {
@@ -58,6 +64,7 @@ impl Port {
             unreachable: Vec::new(),
             active: false,
             issued: 0,
+            report_at: 0,
         })
     }
 
@@ -143,6 +150,10 @@ impl Driven for Port {
     fn poll(&mut self, now: Micros) -> bool {
         if std::mem::take(&mut self.active) {
             self.array.ports.note_request(now);
+            if now >= self.report_at {
+                self.report_at = now + REPORT_PERIOD;
+                self.array.ports.add_lookups(self.reader.take_lookups());
+            }
         }
         self.queue.check_timeouts(&self.array, now);
         let mut worked = std::mem::take(&mut self.issued) >= BYTES_PER_POLL;
@@ -162,8 +173,11 @@ impl Driven for Port {
             self.arrived(id, result);
             worked = true;
         }
-        while self.uncut.front().copied().is_some_and(|id| self.cut(id)) {
-            self.uncut.pop_front();
+        while let Some(id) = self.uncut.pop_front() {
+            if !self.cut(id) {
+                self.uncut.push_back(id);
+                break;
+            }
             worked = true;
         }
         worked

@@ -46,6 +46,8 @@ pub struct Reader {
     spare_scratch: Vec<u16>,
     /// Counts a mirror's reads, to spread them over its copies.
     mirror_reads: u32,
+    /// Pieces whose page was cached, and was not, since `take_lookups`.
+    lookups: [u64; 2],
 }
 
 /// How many of `blocks` blocks fit in one command's vectors.
@@ -79,6 +81,7 @@ impl Reader {
             scratch: Pool::new(&array.memory, blocks + 2)?,
             spare_scratch: (0..blocks as u16).rev().collect(),
             mirror_reads: 0,
+            lookups: [0; 2],
         })
     }
 
@@ -125,6 +128,10 @@ impl Reader {
             }
         }
         true
+    }
+
+    pub fn take_lookups(&mut self) -> [u64; 2] {
+        std::mem::take(&mut self.lookups)
     }
 
     /// The member to read a column from. A mirror's copies take turns.
@@ -183,6 +190,7 @@ impl Reader {
         let fully_written = read.cached.is_fully_written(array, read.column);
         let entries = &mut read.entries[..blocks];
         read.has_entries = !fully_written && read.cached.column(array, read.column, entries);
+        self.lookups[usize::from(!fully_written && !read.has_entries)] += 1;
         if read.has_entries && entries.iter().all(|&entry| entry == Entry::UNWRITTEN) {
             memory.zero(blocks);
             return requests.end_piece(id, Ok(()));

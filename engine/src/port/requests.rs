@@ -33,8 +33,8 @@ pub struct OpenRequest {
     /// For a read, what is not yet cut into pieces. Otherwise, the whole request.
     pub extent: Extent,
     tag: u64,
-    /// Lanes that have been given their piece.
-    lanes_posted: u64,
+    /// Lanes that have been given their piece, one bit each.
+    lanes_posted: u32,
     /// Pieces in flight, and one more until all are cut.
     references: u32,
     result: Result<(), RequestError>,
@@ -114,15 +114,15 @@ impl Requests {
     /// Gives each lane that a request touches the whole of it, to do its own share. Returns false
     /// if the pieces ran out first.
     pub fn post_to_each_lane(&mut self, array: &Array, id: RequestId, kind: JobKind) -> bool {
-        let OpenRequest { extent: Extent { first, blocks, .. }, lanes_posted, .. } =
-            *self.request(id);
-        let (band_blocks, lanes) =
-            (array.layout.band_rows * array.layout.data as u64, array.layout.lanes);
-        let (first_band, last_band) = (first.0 / band_blocks, (first.0 + blocks - 1) / band_blocks);
-        for posted in lanes_posted..(last_band - first_band + 1).min(lanes) {
-            let Some(piece) = self.new_piece(id) else { return false };
-            self.request(id).lanes_posted += 1;
-            self.post(array, piece, ((first_band + posted) % lanes) as usize, kind);
+        let (layout, Extent { first, blocks, .. }) = (&array.layout, self.request(id).extent);
+        let band_blocks = layout.band_rows * layout.data as u64;
+        let bands = first.0 / band_blocks..=(first.0 + blocks - 1) / band_blocks;
+        for lane in bands.take(layout.shards as usize).map(|band| layout.lane_of_band(band)) {
+            if self.request(id).lanes_posted >> lane & 1 == 0 {
+                let Some(piece) = self.new_piece(id) else { return false };
+                self.request(id).lanes_posted |= 1 << lane;
+                self.post(array, piece, lane, kind);
+            }
         }
         true
     }

@@ -92,7 +92,7 @@ impl Queue {
         &mut command.vectors
     }
 
-    /// Queues one block, as part of the device's latest command if it follows on from that.
+    /// Queues one block, or an unmap of any number, as part of the device's latest command if it follows on from that.
     /// Returns whether it took a new command.
     #[inline]
     pub fn push_block(&mut self, header: Header, buf: Buf) -> bool {
@@ -187,6 +187,7 @@ impl Pending {
     fn try_merge(&mut self, next: Header, vector: Option<IoVec>) -> bool {
         let header = &mut self.header;
         let follows = self.waiting
+            && header.blocks.checked_add(next.blocks).is_some()
             && (header.owner, header.device, header.op) == (next.owner, next.device, next.op)
             && header.at.plus(header.blocks as usize) == next.at;
         if !follows {
@@ -204,7 +205,7 @@ impl Pending {
                 return false;
             }
         }
-        header.blocks += 1;
+        header.blocks += next.blocks;
         true
     }
 }

@@ -31,6 +31,7 @@ pub enum Step {
     Data,
     Parity,
     Nodes,
+    Log,
     Root,
     Superblock,
     Other,
@@ -44,6 +45,7 @@ impl Step {
             Self::Data => planted!(NoDataFlush),
             Self::Parity => planted!(NoParityFlush),
             Self::Nodes => planted!(NoNodeFlush),
+            Self::Log => planted!(NoLogFlush),
             Self::Root => planted!(NoRootFlush),
             Self::Superblock => planted!(NoSuperblockFlush),
             Self::Other => false,
@@ -95,6 +97,18 @@ impl Task {
         #[cfg(feature = "testing")]
         crate::testing::count_condition_met();
         result
+    }
+
+    /// Lets the thread do something else. Any loop that grows with the array calls this now and then.
+    pub async fn yield_now(&self) -> OrFailed {
+        let later = self.now() + 1;
+        self.until(|| self.has_come(later)).await
+    }
+
+    pub fn push_unmap(&self, device: DeviceId, at: MemberBlock, blocks: usize) {
+        let header =
+            Header { owner: self.id as u32, device, op: Op::Unmap, at, blocks: blocks as u32 };
+        self.commands.borrow_mut().push(header, Buf::NONE);
     }
 
     /// Queues one block. Nothing goes out until the task waits.
@@ -160,7 +174,7 @@ impl Task {
     /// that is gone, so that an outage is never taken for lost data.
     async fn drop_unless_it_answers(&self, device: DeviceId, scratch: Buf) {
         let layout = &self.array.layout;
-        for at in [MemberBlock(0), layout.roots(0), layout.payload_area(0, 0)] {
+        for at in [MemberBlock(0), layout.roots(0), layout.payload(0, 0, 0)] {
             self.push(Op::Read, device, at, scratch);
             self.finish().await;
             if self.failed_devices().is_empty() {

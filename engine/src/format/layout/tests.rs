@@ -13,9 +13,9 @@ fn layout(
 ) -> Layout {
     let (name, journal) = ("a".into(), JournalMode::Ordered);
     let spec = Spec { name, level, strip_size_kb, journal, lanes, one_device: false, shape };
-    let geometry = Geometry::choose(&spec, members, blocks);
+    let geometry = Geometry::choose(&spec, members, blocks, 2);
     assert!(geometry.is_valid(), "{geometry:?}");
-    Layout::new(geometry)
+    Layout::new(geometry).with_lanes(lanes.min(geometry.shards))
 }
 
 fn every_level() -> impl Iterator<Item = (Level, usize)> {
@@ -52,7 +52,7 @@ fn no_two_things_share_a_block() {
     };
     for (level, members) in every_level().filter(|(_, members)| *members <= 6) {
         for (strip, lanes, blocks, shape) in
-            [(4, 1, 900, Some(shape)), (16, 3, 900, Some(shape)), (64, 2, 120_000, None)]
+            [(4, 1, 900, Some(shape)), (16, 3, 900, Some(shape)), (64, 3, 120_000, None)]
         {
             let layout = layout(level, members, strip, lanes, blocks, shape);
             let rows = layout.rows_on(blocks);
@@ -60,22 +60,26 @@ fn no_two_things_share_a_block() {
             everywhere.extend([0, 1, blocks - 2, blocks - 1]);
             let mut nodes = Vec::new();
             for lane in 0..layout.lanes as usize {
-                let end = layout
-                    .payload_area(lane, layout.transactions())
-                    .plus(layout.transaction_rows());
-                everywhere.extend(layout.roots(lane).0..end.0);
-                for level in 0..3 {
-                    let span = (layout.geometry.shape.fanout as usize).pow(level.into());
-                    for number in 0..layout.lane_pages(lane, rows).div_ceil(span) {
-                        let node = Node { lane, level, number };
-                        nodes.extend(
-                            [false, true]
-                                .into_iter()
-                                .flat_map(|side| layout.node_copies(node, side)),
-                        );
-                    }
+                everywhere.extend((0..layout.ring_blocks()).map(|at| layout.ring(lane, at).0));
+                for area in 0..=layout.transactions() {
+                    let blocks =
+                        layout.transaction_rows() << u8::from(area < layout.transactions());
+                    everywhere.extend((0..blocks).map(|at| layout.payload(lane, area, at).0));
                 }
             }
+            for shard in 0..layout.shards as usize {
+                everywhere.extend((0..ROOT_BLOCKS).map(|at| layout.roots(shard).plus(at).0));
+                for level in 0..3 {
+                    let span = (layout.geometry.shape.fanout as usize).pow(level.into());
+                    for number in 0..layout.shard_pages(shard, rows).div_ceil(span) {
+                        let node = Node { shard, level, number };
+                        nodes.extend([false, true].map(|side| layout.node_copies(node, side)));
+                    }
+                }
+                let log = 0..layout.log_places(shard, rows);
+                nodes.extend(log.map(|place| layout.log_copies(shard, place)));
+            }
+            let nodes: Vec<_> = nodes.into_iter().flatten().collect();
             let taken: BTreeSet<_> = everywhere.iter().copied().collect();
             assert_eq!(taken.len(), everywhere.len(), "{layout:?}");
             assert_eq!(nodes.iter().collect::<BTreeSet<_>>().len(), nodes.len(), "{layout:?}");

@@ -11,9 +11,10 @@ use super::{
 use crate::format::geometry::{Family, Geometry, MAX_NAME_BYTES};
 use crate::format::{Kind, Seal, assert_offsets, layout_of};
 use crate::units::{MemberBlock, Slot, Slots};
-use crate::{Block, ErrorCounts, JournalMode, RecoveryReport, ScrubReport, ScrubState, Shape};
+use crate::{
+    Block, ErrorCounts, FORMAT_VERSION, JournalMode, RecoveryReport, ScrubReport, ScrubState, Shape,
+};
 
-const VERSION: u32 = 1;
 /// CRC32C over the block with the bytes of each 64-bit word reversed.
 const CHECKSUM_TYPE: u8 = 1;
 pub const MEMBER_NAME_BYTES: usize = 35;
@@ -44,7 +45,7 @@ struct RawSuperblock {
     name: Text<MAX_NAME_BYTES>,
     width: U32,
     strip_blocks: U32,
-    lanes: U32,
+    shards: U32,
     alignment: U32,
     shape: RawShape,
     slots: U32,
@@ -60,6 +61,10 @@ struct RawSuperblock {
     history: [RawView; HISTORY],
     forks: [RawView; FORKS],
     members: [RawMember; MAX_RECORDS],
+    // Zeros in version 1.
+    lanes: u8,
+    lanes_follow_cores: u8,
+    lanes_since: U48,
 }
 
 assert_offsets! {
@@ -67,7 +72,8 @@ assert_offsets! {
         version: 8, compat: 12, array: 24, state: 40, checksum_type: 42, member: 48, name: 64,
         width: 128, slots: 168, rows: 176, settled: 192, overruled: 208, scrub_id: 216,
         last_scrub: 232, last_recovery: 264, history: 328, forks: 456, members: 648,
-    } ends at 4088
+        lanes: 4088, lanes_since: 4090,
+    } ends at 4096
 }
 
 /// Declares the stored form of a struct of numbers, and the conversions both ways. `..` marks a
@@ -179,7 +185,7 @@ pub fn encode(superblock: &Superblock, at: MemberBlock, block: &mut Block) {
     let reports = last_scrub.map_or(0, |_| HAS_LAST_SCRUB)
         | last_recovery.as_ref().map_or(0, |_| HAS_LAST_RECOVERY);
     let raw = RawSuperblock {
-        version: VERSION.into(),
+        version: superblock.version.into(),
         compat: superblock.compat.into(),
         read_only_compat: superblock.read_only_compat.into(),
         incompat: U32::ZERO,
@@ -196,7 +202,7 @@ pub fn encode(superblock: &Superblock, at: MemberBlock, block: &mut Block) {
         name: Text::new(&superblock.name),
         width: geometry.width.into(),
         strip_blocks: geometry.strip_blocks.into(),
-        lanes: geometry.lanes.into(),
+        shards: geometry.shards.into(),
         alignment: geometry.alignment.into(),
         shape: (&geometry.shape).into(),
         slots: superblock.slots.bits().into(),
@@ -212,6 +218,9 @@ pub fn encode(superblock: &Superblock, at: MemberBlock, block: &mut Block) {
         history: padded(&superblock.history, |view| view.into()),
         forks: padded(&superblock.forks, |fork| fork.into()),
         members: padded(&superblock.members, encode_member),
+        lanes: if superblock.version == 1 { 0 } else { superblock.lanes as u8 },
+        lanes_follow_cores: superblock.lanes_follow_cores.into(),
+        lanes_since: superblock.lanes_since.into(),
     };
     seal_of(superblock.array, at).write_layout(block, &raw);
 }
@@ -237,7 +246,7 @@ pub fn decode(at: MemberBlock, block: &Block) -> Result<Superblock, Rejection> {
         let unfinished = raw.state == SuperblockState::Creating as u8;
         return Err(if unfinished { Rejection::Unfinished } else { Rejection::Damaged });
     }
-    let unsupported = if raw.version != VERSION {
+    let unsupported = if !(1..=FORMAT_VERSION).contains(&raw.version.get()) {
         format!("format version {}", raw.version)
     } else if raw.incompat != 0 {
         format!("unknown feature flags {:#x}", raw.incompat.get())
@@ -255,7 +264,12 @@ fn decode_fields(raw: &RawSuperblock) -> Option<Superblock> {
     let history = raw.history.get(..raw.view_count.into())?;
     let members = raw.members.get(..raw.member_count.into())?;
     let reports = raw.reports.get();
+    let is_version_1 = raw.version == 1;
     Some(Superblock {
+        version: raw.version.get(),
+        lanes: if is_version_1 { raw.shards.get() } else { raw.lanes.into() },
+        lanes_follow_cores: !is_version_1 && raw.lanes_follow_cores != 0,
+        lanes_since: if is_version_1 { 0 } else { raw.lanes_since.into() },
         array: Uuid::from_bytes(raw.array),
         member: Uuid::from_bytes(raw.member),
         name: raw.name.get()?,
@@ -264,7 +278,7 @@ fn decode_fields(raw: &RawSuperblock) -> Option<Superblock> {
             family: families.into_iter().find(|&family| family as u8 == raw.family)?,
             width: raw.width.get(),
             strip_blocks: raw.strip_blocks.get(),
-            lanes: raw.lanes.get(),
+            shards: raw.shards.get(),
             alignment: raw.alignment.get(),
             shape: raw.shape.into(),
         },

@@ -34,7 +34,11 @@ fn fullest() -> Superblock {
     Superblock {
         array: Uuid::from_u128(77),
         member: Uuid::from_u128(3),
-        geometry: Geometry::choose(&spec, 32, 1 << 20),
+        geometry: Geometry::choose(&spec, 32, 1 << 20, 1),
+        version: 1,
+        lanes: 4,
+        lanes_follow_cores: false,
+        lanes_since: 0,
         name: spec.name,
         state: SuperblockState::Active,
         journal,
@@ -91,6 +95,20 @@ fn its_bytes_are_those_of_format_version_1() {
 }
 
 #[test]
+fn version_2_keeps_its_own_number_of_lanes_but_never_more_than_it_has_shards() {
+    let with = |lanes| Superblock {
+        version: 2,
+        lanes,
+        lanes_follow_cores: true,
+        lanes_since: 38,
+        ..fullest()
+    };
+    let read_back = |lanes| Superblock::decode(AT, &encoded(&with(lanes)));
+    assert_eq!(read_back(3), Ok(with(3)));
+    assert_eq!([0, 5].map(read_back), [Err(Rejection::Damaged), Err(Rejection::Damaged)]);
+}
+
+#[test]
 fn an_error_count_stops_at_what_its_field_holds() {
     let mut superblock = fullest();
     superblock.members[0].counts.read_errors = 1 << 48;
@@ -109,7 +127,7 @@ fn a_long_member_name_is_cut_between_characters() {
 #[test]
 fn a_newer_format_is_named_and_not_called_damage() {
     for (at, value, words) in [
-        (8, 2, "format version 2"),
+        (8, 3, "format version 3"),
         (20, 4, "unknown feature flags 0x4"),
         (42, 9, "unknown checksum type 9"),
     ] {

@@ -3,49 +3,80 @@
 
 use std::rc::Rc;
 
-use super::pass::{Outcome, Pass, Work};
-use crate::ScrubState;
+use super::pass::{GROUPS_PER_POLL, Outcome, Pass};
 use crate::array::{Directives, OrFailed, Phase};
 use crate::buffer::Pool;
 use crate::lane::checksums::index::TOP;
+use crate::lane::checksums::log_io::{self, Repair};
+use crate::lane::checksums::schedule::Scope;
+use crate::lane::checksums::shard::Shard;
 use crate::lane::checksums::{checkpoint, copies};
 use crate::lane::parts::Parts;
 use crate::runtime::Task;
+use crate::{Progress, ScrubState};
 
 pub async fn run(task: Task, lane: Rc<Parts>, scratch: Pool) -> OrFailed {
     let (array, passes) = (&lane.array, &lane.passes);
     task.until(|| array.phase() >= Phase::Serving).await?;
     // A scrub that is paused, or waits for a rebuild, shows how far it had come.
-    let scrub = passes.marks().scrub;
-    if scrub.id == array.directives.read(|wanted| wanted.scrub_id) && scrub.cursor > 0 {
-        passes.count_pages(&Pass::Scrub(scrub.id), scrub.cursor as usize, lane.roots.checkpoint());
+    let id = array.directives.read(|wanted| wanted.scrub_id);
+    if lane.shards.iter().map(|it| passes.marks(it).scrub).any(|it| it.id == id && it.cursor > 0) {
+        count_pages(&task, &lane, &Pass::Scrub(id)).await?;
     }
     loop {
-        let mut announcements = array.announcer.count();
         let pass = task.until_some(|| wanted_pass(&lane)).await?;
         passes.begin(pass.clone());
         // Transactions that began before a new member joined did not write to it. Once they have
-        // ended and been checkpointed, the index names every page that the member can lack.
+        // ended and been checkpointed, the index and the deltas name every page that it can lack.
         let now = lane.journal.now();
         task.until(|| lane.journal.have_all_ended(now)).await?;
         if !planted!(CatchUpMissesDirtyPages) {
-            checkpoint::now(&task, &lane).await?;
+            checkpoint::now(&task, &lane, Scope::All).await?;
         }
-        passes.open(lane.roots.checkpoint());
-        let closed = || {
-            // This is tested after every page, so it leaves the locks alone unless there is news.
-            let seen = std::mem::replace(&mut announcements, array.announcer.count());
-            if seen != announcements && wanted_pass(&lane).as_ref() != Some(&pass) {
-                passes.cancel();
-            }
-            passes.try_close()
-        };
-        match task.until_some(closed).await? {
+        count_pages(&task, &lane, &pass).await?;
+        match do_pages(&task, &lane, &pass).await? {
             Outcome::Finished => finish(&task, &lane, &pass, &scratch).await?,
-            Outcome::Cancelled => checkpoint::now(&task, &lane).await?,
+            Outcome::Cancelled => checkpoint::now(&task, &lane, Scope::Changed).await?,
         }
         passes.end();
     }
+}
+
+/// Shows how many pages a pass has, and how many of them are done.
+async fn count_pages(task: &Task, lane: &Parts, pass: &Pass) -> OrFailed {
+    let (mut counted, mut groups) = (Progress::default(), 0);
+    for shard in lane.shards.iter() {
+        let mut next = 0;
+        while let Some(pages) = shard.index.next_group(next) {
+            (next, groups) = (pages.end, groups + 1);
+            lane.passes.count_pages(pass, shard, pages, &mut counted);
+            if groups % GROUPS_PER_POLL == 0 {
+                task.yield_now().await?;
+            }
+        }
+    }
+    lane.passes.show_progress(pass, |progress| *progress = counted);
+    Ok(())
+}
+
+/// Has the workers go through each shard, unless the control comes to want something else.
+async fn do_pages(task: &Task, lane: &Parts, pass: &Pass) -> OrFailed<Outcome> {
+    let mut announcements = None;
+    for shard in lane.shards.iter() {
+        lane.passes.open(shard);
+        let closed = || {
+            // This is tested after every page, so it leaves the locks alone unless there is news.
+            let seen = announcements.replace(lane.array.announcer.count());
+            if seen != announcements && wanted_pass(lane).as_ref() != Some(pass) {
+                lane.passes.cancel();
+            }
+            lane.passes.try_close()
+        };
+        if task.until_some(closed).await? == Outcome::Cancelled {
+            return Ok(Outcome::Cancelled);
+        }
+    }
+    Ok(Outcome::Finished)
 }
 
 fn wanted_pass(lane: &Parts) -> Option<Pass> {
@@ -64,31 +95,52 @@ fn wanted_pass(lane: &Parts) -> Option<Pass> {
     })
 }
 
-/// The pages are done. Sees to the index blocks and roots, makes it all durable, and tells the
-/// control.
-async fn finish(task: &Task, lane: &Parts, pass: &Pass, scratch: &Pool) -> OrFailed {
+/// Gives members that have checkpoint `since` the later index blocks and log blocks.
+async fn rebuild_metadata(
+    task: &Task,
+    lane: &Parts,
+    shard: &Shard,
+    since: u64,
+    scratch: &Pool,
+) -> OrFailed {
+    let (index, latest) = (&shard.index, shard.roots.checkpoint() + 1);
+    let nodes = (1..=TOP).flat_map(|level| index.level(level));
+    nodes
+        .filter(|&it| index.get(it).written_after(since, latest))
+        .for_each(|it| shard.mark_stale(it));
+    log_io::repair(task, lane, shard, Repair::Rebuild { since }, scratch).await?;
+    task.yield_now().await
+}
+
+/// Checks a shard's index blocks, log and roots. Returns how many copies were bad.
+async fn scrub_metadata(task: &Task, lane: &Parts, shard: &Shard, scratch: &Pool) -> OrFailed<u64> {
     let mut repaired = 0;
-    for node in (1..=TOP).flat_map(|level| lane.index.level(level)) {
-        match lane.passes.work_for_index_block(lane.index.get(node), lane.roots.checkpoint()) {
-            Some(Work::Rebuild(_)) => lane.checkpoints.mark_stale(node),
-            Some(Work::Scrub) => {
-                let bad = copies::scrub_node(task, lane, node, scratch.get(0)).await?;
-                if bad != 0 {
-                    lane.checkpoints.mark_stale(node);
-                }
-                repaired += bad;
-            }
-            None => {}
+    for node in (1..=TOP).flat_map(|level| shard.index.level(level)) {
+        let bad = copies::scrub_node(task, lane, shard, node, scratch.get(0)).await?;
+        if bad != 0 {
+            shard.mark_stale(node);
+        }
+        repaired += bad;
+    }
+    repaired += log_io::repair(task, lane, shard, Repair::Scrub, scratch).await?;
+    Ok(repaired + copies::scrub_roots(task, lane, shard, scratch.get(0)).await?)
+}
+
+/// The pages are done. Sees to the other metadata, makes it all durable, and tells the control.
+async fn finish(task: &Task, lane: &Parts, pass: &Pass, scratch: &Pool) -> OrFailed {
+    for shard in lane.shards.iter() {
+        if let Pass::Rebuild(rebuilds) = pass {
+            rebuild_metadata(task, lane, shard, lane.passes.since(shard, rebuilds), scratch)
+                .await?;
+        } else {
+            let repaired = scrub_metadata(task, lane, shard, scratch).await?;
+            lane.passes.record_scrub(|found| found.repaired_blocks += repaired);
         }
     }
-    if let Pass::Scrub(_) = pass {
-        repaired += copies::scrub_roots(task, lane, scratch.get(0)).await?;
-        lane.passes.record_scrub(|found| found.repaired_blocks += repaired);
-    }
-    // Twice, so that both sides of every member's root are written.
-    checkpoint::now(task, lane).await?;
-    checkpoint::now(task, lane).await?;
-    lane.passes.show_finished();
+    // Twice, so that both sides of every member's roots are written.
+    checkpoint::now(task, lane, Scope::All).await?;
+    checkpoint::now(task, lane, Scope::All).await?;
+    lane.passes.show_progress(pass, |progress| progress.done = progress.total);
     let wanted = lane.array.directives.read(|wanted| wanted.rebuilds.clone());
     lane.shared().milestones.update(|done| match pass {
         Pass::Rebuild(rebuilds) => {

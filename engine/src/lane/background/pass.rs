@@ -1,25 +1,30 @@
 //! The state of a lane's rebuild or scrub: which pages need it, and how far it has come.
 //!
+//! A pass takes the lane's shards one after another, and each shard's root keeps its own marks.
+//!
 //! Invariants:
 //! - Every page below a mark's cursor is done. Workers finish out of order, so the cursor follows
 //!   the slowest.
 //! - Each checkpoint copies the marks when it begins, and flushes every member before it writes
 //!   them in its root. So a durable mark never claims work that is not durable.
-//! - A member lacks a node if it was written after the checkpoint `since` in the member's mark. For
-//!   a full rebuild that is zero, and so every written node.
+//! - A member lacks a page if that was written, or given a delta, after the checkpoint `since` in the
+//!   member's mark. For a full rebuild that is zero, and so every page that holds anything.
 
 use std::cell::RefCell;
+use std::ops::Range;
 use std::rc::Rc;
 
 use crate::array::Rebuild;
-use crate::format::node::NodeRef;
 use crate::format::root::{Marks, RebuildMark, ScrubMark};
-use crate::lane::checksums::index::Index;
+use crate::lane::checksums::shard::Shard;
+use crate::lane::checksums::shards::Shards;
 use crate::lane::context::Context;
 use crate::runtime::{Scheduler, Signal};
-use crate::units::Slots;
-use crate::{Progress, ScrubReport};
+use crate::units::{Page, Slots};
+use crate::{Micros, Progress, ScrubReport};
 
+/// Index blocks whose pages are looked through before the thread does something else.
+pub const GROUPS_PER_POLL: usize = 8;
 pub const WORKERS: usize = 3;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -45,15 +50,19 @@ pub enum Outcome {
 
 #[derive(Default)]
 struct State {
-    marks: Marks,
+    /// For each of the lane's shards.
+    marks: Vec<Marks>,
     /// From `begin` to `end`.
     pass: Option<Pass>,
-    /// Workers may take pages.
+    /// The shard that the pass is on, by its place among the lane's.
+    shard: usize,
+    /// Workers may take its pages.
     open: bool,
     /// The control wants something else: workers end their pages at full speed, and take no more.
     cancelled: bool,
-    /// The first page that has not been looked at.
+    /// The first page that has not been looked at, and when the search may go on.
     next: usize,
+    resume_at: Micros,
     working_on: [Option<usize>; WORKERS],
 }
 
@@ -65,48 +74,64 @@ impl State {
     /// Moves the marks up to the lowest page that is not done.
     fn move_marks(&mut self) {
         let done = self.working_on.iter().flatten().fold(self.next, |a, &b| a.min(b)) as u32;
+        let marks = &mut self.marks[self.shard];
         match &self.pass {
             Some(Pass::Rebuild(rebuilds)) => rebuilds.iter().for_each(|rebuild| {
-                let cursor = &mut self.marks.rebuilds[rebuild.slot.index()].cursor;
+                let cursor = &mut marks.rebuilds[rebuild.slot.index()].cursor;
                 *cursor = done.max(*cursor);
             }),
-            Some(Pass::Scrub(_)) => self.marks.scrub.cursor = done,
+            Some(Pass::Scrub(_)) => marks.scrub.cursor = done,
             None => {}
         }
     }
 }
 
-/// What `pass` has to do for a node, if anything. With a page's number, the members whose marks are
-/// past that page are left out. `durable` is the number of the last checkpoint.
-fn work_for(
-    pass: &Pass,
-    marks: &Marks,
-    (page, reference): (Option<usize>, NodeRef),
-    durable: u64,
-) -> Option<Work> {
-    let Pass::Rebuild(rebuilds) = pass else {
-        return reference.is_written().then_some(Work::Scrub);
-    };
-    let lacks = |rebuild: &&Rebuild| {
-        let mark = marks.rebuilds[rebuild.slot.index()];
-        page.is_none_or(|page| page >= mark.cursor as usize)
-            && reference.written_after(mark.since, durable + 1)
-    };
-    let slots: Slots = rebuilds.iter().filter(lacks).map(|rebuild| rebuild.slot).collect();
-    (!slots.is_empty()).then_some(Work::Rebuild(slots))
+impl Pass {
+    /// The first page of a shard with these marks that is not done.
+    fn first_page(&self, marks: &Marks) -> usize {
+        match self {
+            Self::Rebuild(rebuilds) => {
+                rebuilds.iter().map(|it| marks.rebuilds[it.slot.index()].cursor).min().unwrap_or(0)
+                    as usize
+            }
+            Self::Scrub(id) if *id == marks.scrub.id => marks.scrub.cursor as usize,
+            Self::Scrub(_) => 0,
+        }
+    }
+
+    /// What there is to do for a page, if anything. With `undone`, the members whose marks are past
+    /// the page are left out.
+    fn work_for(&self, shard: &Shard, marks: &Marks, page: usize, undone: bool) -> Option<Work> {
+        let Self::Rebuild(rebuilds) = self else {
+            return shard.page_changed_after(page, 0).then_some(Work::Scrub);
+        };
+        let lacks = |rebuild: &&Rebuild| {
+            let mark = marks.rebuilds[rebuild.slot.index()];
+            (!undone || page >= mark.cursor as usize) && shard.page_changed_after(page, mark.since)
+        };
+        let slots: Slots = rebuilds.iter().filter(lacks).map(|rebuild| rebuild.slot).collect();
+        (!slots.is_empty()).then_some(Work::Rebuild(slots))
+    }
 }
 
 pub struct Passes {
     context: Context,
-    index: Rc<Index>,
+    shards: Rc<Shards>,
     state: RefCell<State>,
     changed: Signal,
+    scheduler: Scheduler,
 }
 
 impl Passes {
-    pub fn new(context: &Context, index: &Rc<Index>, scheduler: &Scheduler) -> Self {
-        let (context, index) = (context.clone(), index.clone());
-        Self { context, index, state: RefCell::default(), changed: scheduler.signal() }
+    pub fn new(context: &Context, shards: &Rc<Shards>, scheduler: &Scheduler) -> Self {
+        let marks = vec![Marks::default(); shards.iter().count()];
+        Self {
+            context: context.clone(),
+            shards: shards.clone(),
+            state: RefCell::new(State { marks, ..State::default() }),
+            changed: scheduler.signal(),
+            scheduler: scheduler.clone(),
+        }
     }
 
     fn read<T>(&self, look: impl FnOnce(&State) -> T) -> T {
@@ -119,13 +144,17 @@ impl Passes {
         change(&mut self.state.borrow_mut())
     }
 
-    /// Goes on from the marks of the root that a scan has found.
-    pub fn resume(&self, marks: Marks) {
-        self.update(|state| state.marks = marks);
+    fn shard(&self, state: &State) -> &Shard {
+        &self.shards.iter().as_slice()[state.shard]
     }
 
-    pub fn marks(&self) -> Marks {
-        self.read(|state| state.marks)
+    /// Goes on from the marks of the root that a scan has found.
+    pub fn resume(&self, shard: &Shard, marks: Marks) {
+        self.update(|state| state.marks[self.shards.place_of(shard)] = marks);
+    }
+
+    pub fn marks(&self, shard: &Shard) -> Marks {
+        self.read(|state| state.marks[self.shards.place_of(shard)])
     }
 
     pub fn is_active(&self) -> bool {
@@ -137,55 +166,30 @@ impl Passes {
     /// Sets up the pass's marks, unless they are there from before.
     pub fn begin(&self, pass: Pass) {
         self.update(|state| {
-            state.next = match &pass {
-                Pass::Rebuild(rebuilds) => {
-                    let cursors = rebuilds.iter().map(|it| self.mark_rebuild(&mut state.marks, it));
-                    cursors.min().unwrap_or(0) as usize
-                }
-                &Pass::Scrub(id) => {
-                    if state.marks.scrub.id != id {
-                        state.marks.scrub = ScrubMark { id, ..ScrubMark::default() };
-                    } else if state.marks.scrub.cursor > 0 {
-                        reached!(ScrubResumed);
-                    }
-                    state.marks.scrub.cursor as usize
-                }
-            };
+            for (shard, marks) in self.shards.iter().zip(&mut state.marks) {
+                set_marks(&pass, shard, marks);
+            }
             (state.pass, state.cancelled) = (Some(pass), false);
         });
     }
 
-    /// Returns the rebuild's first page.
-    fn mark_rebuild(&self, marks: &mut Marks, rebuild: &Rebuild) -> u32 {
-        let mark = &mut marks.rebuilds[rebuild.slot.index()];
-        if mark.id != rebuild.id {
-            let since = rebuild.since.get(self.context.number).copied().unwrap_or(0);
-            *mark = RebuildMark { id: rebuild.id, since, cursor: 0 };
-        } else if mark.cursor > 0 {
-            reached!(RebuildResumed);
+    /// Adds those of some pages that a pass is for, and has done, to `progress`.
+    pub fn count_pages(
+        &self,
+        pass: &Pass,
+        shard: &Shard,
+        pages: Range<usize>,
+        progress: &mut Progress,
+    ) {
+        let marks = self.marks(shard);
+        let first = pass.first_page(&marks);
+        for page in pages.filter(|&page| pass.work_for(shard, &marks, page, false).is_some()) {
+            progress.total += 1;
+            progress.done += u64::from(page < first);
         }
-        mark.cursor
     }
 
-    /// Lets the workers start.
-    pub fn open(&self, durable: u64) {
-        self.read(|state| self.count_pages(state.pass(), state.next, durable));
-        self.update(|state| state.open = true);
-    }
-
-    /// Shows how many pages a pass has, and how many of them lie before the page `next`.
-    pub fn count_pages(&self, pass: &Pass, next: usize, durable: u64) {
-        let (marks, mut counted) = (self.marks(), Progress::default());
-        for (page, reference) in self.index.written_pages(0) {
-            if work_for(pass, &marks, (None, reference), durable).is_some() {
-                counted.total += 1;
-                counted.done += u64::from(page < next);
-            }
-        }
-        self.show_progress(pass, |progress| *progress = counted);
-    }
-
-    fn show_progress(&self, pass: &Pass, change: impl FnOnce(&mut Progress)) {
+    pub fn show_progress(&self, pass: &Pass, change: impl FnOnce(&mut Progress)) {
         let status = &mut *self.context.shared().status();
         let progress = match pass {
             Pass::Rebuild(rebuilds) => {
@@ -194,7 +198,7 @@ impl Passes {
                 &mut status.rebuild_progress
             }
             &Pass::Scrub(id) => {
-                (status.scrub_id, status.scrub_found) = (id, self.read(|it| it.marks.scrub.found));
+                (status.scrub_id, status.scrub_found) = (id, self.scrub_findings(id));
                 &mut status.scrub_progress
             }
         };
@@ -203,15 +207,34 @@ impl Passes {
         progress.total = progress.total.max(progress.done);
     }
 
+    fn scrub_findings(&self, id: u64) -> ScrubReport {
+        let mut all = ScrubReport::default();
+        for scrub in self.state.borrow().marks.iter().map(|it| it.scrub).filter(|it| it.id == id) {
+            all.checked_blocks = all.checked_blocks.saturating_add(scrub.found.checked_blocks);
+            all.repaired_blocks = all.repaired_blocks.saturating_add(scrub.found.repaired_blocks);
+            all.unrecoverable_blocks =
+                all.unrecoverable_blocks.saturating_add(scrub.found.unrecoverable_blocks);
+        }
+        all
+    }
+
+    /// Lets the workers start on a shard.
+    pub fn open(&self, shard: &Shard) {
+        self.update(|state| {
+            state.shard = self.shards.place_of(shard);
+            (state.next, state.open) = (state.pass().first_page(&state.marks[state.shard]), true);
+        });
+    }
+
     pub fn cancel(&self) {
         if !self.is_cancelled() {
             self.update(|state| state.cancelled = true);
         }
     }
 
-    /// Once the workers have nothing left to do, keeps them from taking more and says why.
+    /// Once the workers have nothing left to do in the shard, keeps them from taking more and says why.
     pub fn try_close(&self) -> Option<Outcome> {
-        let outcome = self.read(|state| match state.next >= self.index.len(0) {
+        let outcome = self.read(|state| match state.next >= self.shard(state).index.len(0) {
             _ if state.working_on != [None; WORKERS] => None,
             true => Some(Outcome::Finished),
             false => state.cancelled.then_some(Outcome::Cancelled),
@@ -223,13 +246,10 @@ impl Passes {
         Some(outcome)
     }
 
-    /// What the pass has to do for an index block, if anything.
-    pub fn work_for_index_block(&self, reference: NodeRef, durable: u64) -> Option<Work> {
-        self.read(|state| work_for(state.pass(), &state.marks, (None, reference), durable))
-    }
-
-    pub fn show_finished(&self) {
-        self.read(|state| self.show_progress(state.pass(), |it| it.done = it.total));
+    /// The last checkpoint of a shard that all the members being rebuilt have.
+    pub fn since(&self, shard: &Shard, rebuilds: &[Rebuild]) -> u64 {
+        let marks = self.marks(shard);
+        rebuilds.iter().map(|it| marks.rebuilds[it.slot.index()].since).min().unwrap_or(0)
     }
 
     pub fn end(&self) {
@@ -239,21 +259,35 @@ impl Passes {
     // For the workers.
 
     /// Gives a worker the next page that needs anything.
-    pub fn take_page(&self, worker: usize, durable: u64) -> Option<(usize, Work)> {
-        let end = self.index.len(0);
-        if !self.read(|state| state.open && !state.cancelled && state.next < end) {
+    pub fn take_page(&self, worker: usize) -> Option<(Page, Work)> {
+        let may_search = |state: &State| {
+            state.open
+                && !state.cancelled
+                && state.next < self.shard(state).index.len(0)
+                && self.scheduler.has_come(state.resume_at)
+        };
+        if !self.read(may_search) {
             return None;
         }
         self.update(|state| {
-            let found = self.index.written_pages(state.next).find_map(|(page, reference)| {
-                Some((
-                    page,
-                    work_for(state.pass(), &state.marks, (Some(page), reference), durable)?,
-                ))
-            });
-            state.working_on[worker] = found.map(|(page, _)| page);
-            state.next = found.map_or(end, |(page, _)| page + 1);
-            found
+            let shard = self.shard(state);
+            for _ in 0..GROUPS_PER_POLL {
+                let Some(pages) = shard.index.next_group(state.next) else {
+                    state.next = shard.index.len(0);
+                    return None;
+                };
+                let (pass, marks) = (state.pass(), &state.marks[state.shard]);
+                let found =
+                    pages.clone().find_map(|it| Some((it, pass.work_for(shard, marks, it, true)?)));
+                state.next = found.map_or(pages.end, |(page, _)| page + 1);
+                if let Some((page, work)) = found {
+                    state.working_on[worker] = Some(page);
+                    return Some((self.context.layout().shard_page(shard.number, page), work));
+                }
+            }
+            crossed!(PassScan);
+            state.resume_at = self.scheduler.now() + 1;
+            None
         })
     }
 
@@ -261,9 +295,11 @@ impl Passes {
         self.read(|state| state.cancelled)
     }
 
+    /// Adds to what the scrub has found, under the shard that it was last on.
     pub fn record_scrub(&self, add: impl FnOnce(&mut ScrubReport)) {
         // Nothing waits on these counts.
-        add(&mut self.state.borrow_mut().marks.scrub.found);
+        let state = &mut *self.state.borrow_mut();
+        add(&mut state.marks[state.shard].scrub.found);
     }
 
     pub fn page_done(&self, worker: usize) {
@@ -272,6 +308,27 @@ impl Passes {
             state.move_marks();
         });
         self.read(|state| self.show_progress(state.pass(), |progress| progress.done += 1));
+    }
+}
+
+fn set_marks(pass: &Pass, shard: &Shard, marks: &mut Marks) {
+    match pass {
+        Pass::Rebuild(rebuilds) => {
+            for rebuild in rebuilds {
+                let mark = &mut marks.rebuilds[rebuild.slot.index()];
+                if mark.id != rebuild.id {
+                    let since = rebuild.since.get(shard.number).copied().unwrap_or(0);
+                    *mark = RebuildMark { id: rebuild.id, since, cursor: 0 };
+                } else if mark.cursor > 0 {
+                    reached!(RebuildResumed);
+                }
+            }
+        }
+        &Pass::Scrub(id) if marks.scrub.id != id => {
+            marks.scrub = ScrubMark { id, ..ScrubMark::default() }
+        }
+        Pass::Scrub(_) if marks.scrub.cursor > 0 => reached!(ScrubResumed),
+        Pass::Scrub(_) => {}
     }
 }
 

@@ -11,7 +11,7 @@ use super::throttle::Throttle;
 use crate::array::{BlockEvent, Inbox, Job, JobKind, OrFailed};
 use crate::buffer::HostMemory;
 use crate::cache::Frame;
-use crate::lane::checksums::frames::Usage;
+use crate::lane::checksums::shard::Usage;
 use crate::lane::checksums::{copies, entries, load};
 use crate::lane::parts::Parts;
 use crate::lane::repair::row_buffer::RowBuffer;
@@ -28,9 +28,8 @@ pub async fn run(
     let inbox = Arc::new(Inbox::new(1));
     let mut worker = Worker { task: &task, lane: &lane, buffer, throttle: &throttle, inbox };
     loop {
-        let next = || lane.passes.take_page(number, lane.roots.checkpoint());
+        let next = || lane.passes.take_page(number);
         let (page, work) = task.until_some(next).await?;
-        let page = lane.layout().lane_page(lane.number, page);
         let (frame, readable) = load::pin_and_load(&task, &lane, page).await?;
         match work {
             Work::Rebuild(slots) => worker.rebuild_page(page, frame, slots).await?,
@@ -56,7 +55,7 @@ impl Worker<'_> {
             entries::mark_page_lost(self.lane, frame);
         }
         self.repair_page(page, frame, slots).await?;
-        // The checkpoint writes every copy of the page, the new member's among them.
+        // A write-back writes every copy of the page, the new member's among them.
         self.lane.frames.mark_dirty(frame, Usage::default());
         Ok(())
     }
@@ -64,8 +63,9 @@ impl Worker<'_> {
     async fn scrub_page(&mut self, page: Page, frame: Frame) -> OrFailed {
         let lane = self.lane;
         if !lane.frames.is_dirty(frame) {
-            let node = lane.index.node_of(page);
-            let bad = copies::scrub_node(self.task, lane, node, self.buffer.spare()).await?;
+            let (shard, number) = lane.shards.of(page);
+            let node = shard.index.node(0, number);
+            let bad = copies::scrub_node(self.task, lane, shard, node, self.buffer.spare()).await?;
             lane.passes.record_scrub(|found| found.repaired_blocks += bad);
             if bad != 0 {
                 lane.frames.mark_dirty(frame, Usage::default());
@@ -77,7 +77,7 @@ impl Worker<'_> {
     /// With no copy of their page, none of these blocks can be verified.
     fn report_unreadable(&self, page: Page) {
         let (lane, layout) = (self.lane, self.lane.layout());
-        let rows = layout.rows_in(page, lane.index.rows());
+        let rows = layout.rows_in(page, lane.shards.rows());
         for row in (0..rows).map(|index| layout.first_row(page).plus(index)) {
             let blocks = (0..layout.data).map(|column| layout.host_block(row, column));
             blocks.for_each(|block| lane.bad_blocks.report_unrecoverable(block));
@@ -88,7 +88,7 @@ impl Worker<'_> {
     /// Goes through a page's written rows, a turn at a time. `rebuild` is empty for a scrub.
     async fn repair_page(&mut self, page: Page, frame: Frame, rebuild: Slots) -> OrFailed {
         let (lane, layout, throttle) = (self.lane, self.lane.layout(), self.throttle);
-        let rows = layout.rows_in(page, lane.index.rows());
+        let rows = layout.rows_in(page, lane.shards.rows());
         for start in (0..rows).step_by(self.buffer.capacity()) {
             let count = self.buffer.capacity().min(rows - start);
             let entries = lane.cache().entries(frame, start * layout.row_entries);

@@ -1,21 +1,20 @@
-//! Reading and verifying the copies of pages, index blocks and roots on the members.
+//! Reading and verifying the copies of pages, index blocks, log blocks and roots.
 //!
-//! A bad copy is never repaired in place. The caller marks the node, and the next checkpoint
+//! A bad copy of a node is never repaired in place. The caller marks the node, and the next checkpoint
 //! writes all of its copies afresh, on their other side.
 
 use arrayvec::ArrayVec;
 
-use crate::DeviceId;
+use super::shard::Shard;
 use crate::array::{BlockEvent, OrFailed, Route};
 use crate::buffer::Buf;
-use crate::format::node::{Node, NodeRef};
+use crate::format::layout::{Copies, MAX_COPIES};
+use crate::format::node::Node;
 use crate::format::root::Root;
 use crate::lane::parts::Parts;
 use crate::runtime::Task;
 use crate::units::MemberBlock;
-
-/// A mirror's four slots hold two each.
-const MAX_COPIES: usize = 8;
+use crate::{Block, DeviceId, Op};
 
 /// Where one copy lies.
 type Place = (DeviceId, MemberBlock);
@@ -31,41 +30,52 @@ pub enum NodeRead {
 
 /// What is wrong with one copy.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Fault {
+pub enum Fault {
     ReadError,
     Mismatch,
 }
 
-fn places(
+/// Those of some copies whose slots have the kind of member that `holder` picks.
+pub fn held_by(
     lane: &Parts,
-    node: Node,
+    copies: &Copies,
     holder: impl Fn(Route) -> Option<DeviceId>,
 ) -> ArrayVec<Place, MAX_COPIES> {
-    let places = lane.layout().node_copies(node, lane.index.get(node).side());
-    places.filter_map(|(slot, at)| Some((holder(lane.array.members.route(slot))?, at))).collect()
+    copies
+        .iter()
+        .filter_map(|&(slot, at)| Some((holder(lane.array.members.route(slot))?, at)))
+        .collect()
 }
 
-/// The live copies of a node, on the members that are in sync.
-pub fn in_sync(lane: &Parts, node: Node) -> ArrayVec<Place, MAX_COPIES> {
-    places(lane, node, |route| route.in_sync)
+/// The live copies of a node.
+pub fn of(lane: &Parts, shard: &Shard, node: Node) -> Copies {
+    lane.layout().node_copies(node, shard.index.get(node).side())
 }
 
-async fn fault_in(
+/// Queues a read of the first copy that a member in sync has. The caller must verify what comes.
+pub fn push_first(task: &Task, lane: &Parts, copies: &Copies, buf: Buf) {
+    let held = |&(slot, at)| Some((lane.array.members.route(slot).in_sync?, at));
+    copies
+        .iter()
+        .find_map(held)
+        .into_iter()
+        .for_each(|(device, at)| task.push(Op::Read, device, at, buf));
+}
+
+pub async fn fault_in(
     task: &Task,
-    lane: &Parts,
-    (node, reference): (Node, NodeRef),
     (device, at): Place,
+    is_good: impl Fn(&Block) -> bool,
     buf: Buf,
 ) -> OrFailed<Option<Fault>> {
     if !task.read(device, at, buf).await? {
         return Ok(Some(Fault::ReadError));
     }
-    let good = buf.read(|block| node.matches(lane.array.uuid(), reference, block));
-    Ok((!good).then_some(Fault::Mismatch))
+    Ok((!buf.read(is_good)).then_some(Fault::Mismatch))
 }
 
 /// Counts a bad copy against its member. A read error has been counted already.
-fn count(lane: &Parts, (device, at): Place, fault: Fault, will_be_rewritten: bool) {
+pub fn count(lane: &Parts, (device, at): Place, fault: Fault, will_be_rewritten: bool) {
     reached!(NodeCopyBad);
     if fault == Fault::Mismatch {
         lane.array.members.count(device, BlockEvent::LatentChecksumError, at);
@@ -75,29 +85,57 @@ fn count(lane: &Parts, (device, at): Place, fault: Fault, will_be_rewritten: boo
     }
 }
 
-/// Reads a node that no checkpoint is writing into `buf`, from the first good copy.
-pub async fn read(task: &Task, lane: &Parts, node: Node, buf: Buf) -> OrFailed<NodeRead> {
-    let wanted = (node, lane.index.get(node));
-    let mut bad = ArrayVec::<(Place, Fault), MAX_COPIES>::new();
-    let mut found = false;
+/// What came of searching some copies.
+pub struct Search {
+    /// The buffer holds a good one.
+    pub is_good: bool,
+    /// Those on members in sync that were bad.
+    bad: ArrayVec<(Place, Fault), MAX_COPIES>,
+}
+
+/// Reads copies into `buf` until one is good.
+pub async fn find_good(
+    task: &Task,
+    lane: &Parts,
+    copies: &Copies,
+    is_good: impl Fn(&Block) -> bool,
+    buf: Buf,
+) -> OrFailed<Search> {
+    let mut bad = ArrayVec::new();
     // Giving up loses data. So after the members in sync come those being rebuilt, which may have
-    // the node already, and then the first again, in case a fault has passed.
-    'search: for attempt in 0..3 {
+    // the block already, and then the first again, in case a fault has passed.
+    for attempt in 0..3 {
         let holder = |route: Route| if attempt == 1 { route.rebuilding } else { route.in_sync };
-        for place in places(lane, node, holder) {
-            match fault_in(task, lane, wanted, place, buf).await? {
+        for place in held_by(lane, copies, holder) {
+            match fault_in(task, place, &is_good, buf).await? {
                 Some(fault) if attempt == 0 => bad.push((place, fault)),
                 Some(_) => {}
-                None => {
-                    found = true;
-                    break 'search;
-                }
+                None => return Ok(Search { is_good: true, bad }),
             }
         }
     }
+    Ok(Search { is_good: false, bad })
+}
+
+/// Sees that `buf` holds a node that is not being written. It may hold that already, from
+/// `push_first`.
+pub async fn read(
+    task: &Task,
+    lane: &Parts,
+    shard: &Shard,
+    node: Node,
+    buf: Buf,
+) -> OrFailed<NodeRead> {
+    let reference = shard.index.get(node);
+    let matches = |block: &Block| node.matches(lane.array.uuid(), reference, block);
+    if buf.read(matches) {
+        return Ok(NodeRead::Good);
+    }
+    let Search { is_good, mut bad } =
+        find_good(task, lane, &of(lane, shard, node), matches, buf).await?;
     bad.retain(|((device, _), _)| lane.array.members.reachable().contains(*device));
-    bad.iter().for_each(|&(place, fault)| count(lane, place, fault, found));
-    Ok(match found {
+    bad.iter().for_each(|&(place, fault)| count(lane, place, fault, is_good));
+    Ok(match is_good {
         false => NodeRead::NoGoodCopy,
         true if bad.is_empty() || !lane.array.is_writable() => NodeRead::Good,
         true => NodeRead::NeedsRewrite,
@@ -105,17 +143,24 @@ pub async fn read(task: &Task, lane: &Parts, node: Node, buf: Buf) -> OrFailed<N
 }
 
 /// Checks every copy of a node whose contents are in memory. Returns how many are bad.
-pub async fn scrub_node(task: &Task, lane: &Parts, node: Node, buf: Buf) -> OrFailed<u64> {
-    let (reference, durable) = (lane.index.get(node), lane.roots.checkpoint());
-    let is_being_written = reference.written_after(durable, durable + 1);
-    if !reference.is_written() || is_being_written {
+pub async fn scrub_node(
+    task: &Task,
+    lane: &Parts,
+    shard: &Shard,
+    node: Node,
+    buf: Buf,
+) -> OrFailed<u64> {
+    let (reference, durable) = (shard.index.get(node), shard.roots.checkpoint());
+    // One that is newer than the root has only just been written, or is on its way.
+    if !reference.is_written() || reference.written_after(durable, durable + 1) {
         return Ok(0);
     }
     let mut bad = 0;
-    for place in in_sync(lane, node) {
-        let fault = fault_in(task, lane, (node, reference), place, buf).await?;
-        if lane.index.get(node) != reference {
-            // A checkpoint has replaced every copy meanwhile.
+    for place in held_by(lane, &of(lane, shard, node), |route| route.in_sync) {
+        let matches = |block: &Block| node.matches(lane.array.uuid(), reference, block);
+        let fault = fault_in(task, place, matches, buf).await?;
+        if shard.index.get(node) != reference {
+            // Every copy has been replaced meanwhile.
             break;
         }
         if let Some(fault) = fault {
@@ -128,18 +173,18 @@ pub async fn scrub_node(task: &Task, lane: &Parts, node: Node, buf: Buf) -> OrFa
 
 /// Checks both copies of each member's root, unless a checkpoint is replacing them anyway. Returns
 /// how many are bad.
-pub async fn scrub_roots(task: &Task, lane: &Parts, buf: Buf) -> OrFailed<u64> {
+pub async fn scrub_roots(task: &Task, lane: &Parts, shard: &Shard, buf: Buf) -> OrFailed<u64> {
     let Some(before) = lane.checkpoints.last_if_none_runs() else { return Ok(0) };
-    let (members, recency) = (&lane.array.members, lane.roots.durable(Root::recency));
+    let (members, recency) = (&lane.array.members, shard.roots.durable(Root::recency));
     let mut bad = 0;
     for slot in members.in_sync_slots().iter() {
         let Some(device) = members.route(slot).in_sync else { continue };
-        for at in lane.roots.live_copies(device) {
+        for at in shard.roots.live_copies(lane.layout(), device) {
             let read = task.read(device, at, buf).await?;
             if lane.checkpoints.last_if_none_runs() != Some(before) {
                 return Ok(bad);
             }
-            let root = buf.read(|block| Root::decode(lane.array.uuid(), lane.number, block));
+            let root = buf.read(|block| Root::decode(lane.array.uuid(), shard.number, block));
             if !read || root.is_none_or(|root| root.recency() != recency) {
                 count(
                     lane,

@@ -1,13 +1,20 @@
 //! Reading and changing the entries of a pinned page, with the counts and lists that follow them.
 
-use super::frames::Usage;
-use crate::Severity;
+use arrayvec::ArrayVec;
+
+use super::frames::History;
+use super::shard::Usage;
 use crate::cache::Frame;
+use crate::format::log::Delta;
 use crate::format::node::Entry;
 use crate::lane::context::Context;
 use crate::lane::parts::Parts;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::units::{Columns, Row};
+use crate::{MAX_MEMBERS, Severity};
+
+/// A page with this many deltas is being rewritten, and it is cheaper to make it dirty.
+const PAGE_DELTAS: u32 = 64;
 
 /// The entries of the row that is number `within` of its page.
 pub fn of_row(lane: &Context, frame: Frame, within: usize) -> impl Iterator<Item = Entry> {
@@ -25,23 +32,88 @@ pub fn publish(lane: &Parts, frame: Frame, row: Row, rewritten: Columns, entries
     let mut change = Usage::default();
     let pairs = of_row(lane, frame, within).zip(entries).take(layout.data);
     for (column, (old, &new)) in pairs.enumerate() {
-        change.used += i32::from(new.is_valid()) - i32::from(old.is_valid());
-        change.lost += i32::from(new == Entry::LOST) - i32::from(old == Entry::LOST);
+        change.used += i64::from(new.is_valid()) - i64::from(old.is_valid());
+        change.lost += i64::from(new == Entry::LOST) - i64::from(old == Entry::LOST);
         if new == Entry::LOST {
             lane.bad_blocks.add_lost(layout.host_block(row, column));
         } else if any_bad && (rewritten.contains(column) || old != new) {
             lane.bad_blocks.remove(layout.host_block(row, column));
         }
     }
+    let is_logged = lane.frames.with_history(frame, |history, is_dirty| {
+        history.last_change = Some(lane.checkpoints.note_change(history.last_change));
+        !is_dirty && try_as_deltas(lane, frame, history, (within, entries), change)
+    });
     lane.cache().store(frame, within * layout.row_entries, entries.iter().copied());
+    if !is_logged {
+        lane.frames.mark_dirty(frame, change);
+    }
+    update_gauges(lane, change);
+}
+
+/// Records a row's new entries as deltas, if that can be done and is worth it.
+fn try_as_deltas(
+    lane: &Parts,
+    frame: Frame,
+    history: &mut History,
+    (within, entries): (usize, &[Entry]),
+    change: Usage,
+) -> bool {
+    if history.deltas >= PAGE_DELTAS {
+        crossed!(PageDeltas);
+        return false;
+    }
+    // A start finds lost blocks by a flag in the index, so only a page may hold one.
+    if entries.contains(&Entry::LOST) {
+        return false;
+    }
+    let first = within * entries.len();
+    let pairs = (first..).zip(entries.iter().copied()).zip(of_row(lane, frame, within));
+    let mut changed = pairs.filter_map(|(new, old)| (new.1 != old).then_some(new));
+    let (shard, page) = lane.shards.of(lane.cache().page(frame));
+    let mut deltas = ArrayVec::<Delta, { MAX_MEMBERS / 2 }>::new();
+    // Even a row that ends as it began gets one. A member that left meanwhile may hold anything there,
+    // and its catch-up goes by the deltas.
+    let mut next = changed.next().or(Some((first, entries[0])));
+    while let Some(one) = next {
+        deltas.push(Delta::new(page, [one, changed.next().unwrap_or(one)]));
+        next = changed.next();
+    }
+    let added = shard.try_add_deltas(&deltas, change);
+    history.deltas += if added { deltas.len() as u32 } else { 0 };
+    added
+}
+
+/// Makes every block of a page unwritten. Its rows must be fenced off.
+pub fn empty_page(lane: &Parts, frame: Frame) {
+    let (layout, cache) = (lane.layout(), lane.cache());
+    if lane.frames.is_readable(frame) == Some(false) {
+        mark_page_lost(lane, frame);
+    }
+    reached!(PageDiscarded);
+    let (first, mut change) = (layout.first_row(cache.page(frame)), Usage::default());
+    for within in 0..layout.page_rows as usize {
+        for (column, entry) in of_row(lane, frame, within).enumerate().take(layout.data) {
+            change.used -= i64::from(entry.is_valid());
+            change.lost -= i64::from(entry == Entry::LOST);
+            if !lane.bad_blocks.is_empty() {
+                lane.bad_blocks.remove(layout.host_block(first.plus(within), column));
+            }
+        }
+    }
+    cache.store(frame, 0, std::iter::repeat(Entry::UNWRITTEN));
     account(lane, frame, change);
 }
 
 fn account(lane: &Parts, frame: Frame, change: Usage) {
     lane.frames.mark_dirty(frame, change);
+    update_gauges(lane, change);
+}
+
+fn update_gauges(lane: &Parts, change: Usage) {
     let gauges = &lane.shared().gauges;
     for (gauge, by) in [(&gauges.used_blocks, change.used), (&gauges.lost_blocks, change.lost)] {
-        gauge.store(gauge.load(Relaxed).saturating_add_signed(by.into()), Relaxed);
+        gauge.store(gauge.load(Relaxed).saturating_add_signed(by), Relaxed);
     }
 }
 
@@ -49,10 +121,11 @@ fn account(lane: &Parts, frame: Frame, change: Usage) {
 /// in them can be verified any more, so every block is lost.
 pub fn mark_page_lost(lane: &Parts, frame: Frame) {
     let (layout, page) = (lane.layout(), lane.cache().page(frame));
-    let rows = layout.rows_in(page, lane.index.rows());
+    let rows = layout.rows_in(page, lane.shards.rows());
     let is_data = |i| i / layout.row_entries < rows && i % layout.row_entries < layout.data;
-    lane.frames.fill(frame, (0..).map(|i| if is_data(i) { Entry::LOST } else { Entry::UNWRITTEN }));
-    account(lane, frame, Usage { used: 0, lost: (rows * layout.data) as i32 });
+    lane.frames
+        .replace(frame, (0..).map(|i| if is_data(i) { Entry::LOST } else { Entry::UNWRITTEN }));
+    account(lane, frame, Usage { used: 0, lost: (rows * layout.data) as i64 });
     list_lost(lane, frame);
     let block = layout.host_block(layout.first_row(page), 0).0;
     lane.array.events.log_ratelimited(Severity::Error, || {
@@ -81,6 +154,25 @@ mod tests {
     use crate::Level;
     use crate::fixtures::array;
     use crate::units::{HostBlock, Page};
+
+    #[test]
+    fn a_page_with_deltas_can_leave_the_cache_and_comes_back_with_them() {
+        let (lane, _) = &Parts::for_test(&array(Level::Raid5, 3), 2);
+        lane.shards.lead().allow_deltas(1000);
+        lane.shards.lead().grow_log();
+        let write = |page: u64, entries: [u32; 3]| {
+            let frame = lane.frames.pin(Page(page)).unwrap();
+            publish(lane, frame, Row(4 * page + 1), Columns::of(0), &entries.map(Entry));
+            lane.frames.unpin(frame);
+            lane.frames.is_dirty(frame)
+        };
+        assert_eq!([0, 1, 2, 3].map(|page| write(page, [7, 8, 9])), [false; 4]);
+        assert_eq!(lane.cache().find(Page(0)), None);
+        let frame = lane.frames.pin(Page(0)).unwrap();
+        assert_eq!(of_row(lane, frame, 1).collect::<Vec<_>>(), [7, 8, 9].map(Entry));
+        let deltas_until_dirty = (10..).take_while(|&value| !write(0, [value, 8, value])).count();
+        assert_eq!(deltas_until_dirty, PAGE_DELTAS as usize - 2);
+    }
 
     #[test]
     fn the_counts_and_the_bad_block_list_follow_the_data_entries_alone() {

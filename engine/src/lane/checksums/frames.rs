@@ -2,8 +2,9 @@
 //!
 //! Invariants:
 //! - A frame with a pin keeps its page. The lane reads and changes only pinned frames.
-//! - Loading, being dirty and being saved each hold a pin. So a changed page leaves only once a
-//!   durable root names its new contents, and a page that is not here is as the index says.
+//! - Loading, being dirty and being saved each hold a pin. So a dirty page leaves only once it is
+//!   durable on the members, and a page that is not here is as the index and its deltas say.
+//! - Writes wait while half the frames are dirty or being saved, so readers keep the rest.
 //! - Only a loaded page is ever dirty.
 
 use std::cell::RefCell;
@@ -11,17 +12,20 @@ use std::collections::VecDeque;
 use std::iter::repeat;
 use std::rc::Rc;
 
-use super::index::Index;
+use super::schedule::{CHANGED_PAGES, Ticket};
+use super::shard::Usage;
+use super::shards::Shards;
+use crate::BLOCK_SIZE;
 use crate::array::OrFailed;
 use crate::cache::{Cache, Frame};
-use crate::format::node::Entry;
+use crate::format::node::{Entry, PAGE_ENTRIES};
 use crate::lane::context::Context;
 use crate::runtime::{Scheduler, Signal};
+use crate::sync::atomic::Ordering::Relaxed;
 use crate::units::Page;
 
-/// Dirty pages, over all lanes, that start a checkpoint. Writes wait at twice as many, which
-/// bounds what a recovery must load.
-const DIRTY_PAGES: usize = 8192;
+/// Lately used frames that the clock passes over before it takes any that is not pinned.
+const EVICTION_SCAN: usize = 64;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 enum Contents {
@@ -33,11 +37,13 @@ enum Contents {
     Unreadable,
 }
 
-/// A change in the numbers of used and of lost data blocks.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Usage {
-    pub used: i32,
-    pub lost: i32,
+/// What decides how a page's next change is recorded.
+#[derive(Clone, Copy, Default)]
+pub struct History {
+    /// How many deltas the page has.
+    pub deltas: u32,
+    /// For [`Checkpoints::note_change`](super::schedule::Checkpoints::note_change).
+    pub last_change: Option<Ticket>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -46,16 +52,19 @@ struct FrameState {
     contents: Contents,
     /// `Some` while it is dirty, with the change since the page was last saved.
     dirty: Option<Usage>,
+    history: History,
 }
 
 #[derive(Default)]
 struct Table {
+    /// Those that have been used so far, of `capacity`.
     frames: Vec<FrameState>,
+    capacity: usize,
     pinned: usize,
     /// The hand of the clock algorithm, which picks the page to evict.
     hand: usize,
     dirty: Vec<Frame>,
-    /// How many frames the checkpoint under way is writing.
+    /// How many frames are being written.
     saving: usize,
     /// Somebody needs a frame, and found them all pinned.
     exhausted: bool,
@@ -72,34 +81,46 @@ impl Table {
         self.pinned += usize::from(self.frame(frame).pins == 1);
     }
 
-    /// The next frame that is neither pinned nor lately used. There must be an unpinned one.
+    /// A frame that was never used, or else the next that is neither pinned nor lately used. There
+    /// must be an unpinned one.
     fn victim(&mut self, cache: &Cache) -> Frame {
+        if self.frames.len() < self.capacity {
+            self.frames.push(FrameState::default());
+            return Frame(self.frames.len() as u32 - 1);
+        }
+        let mut spared = 0;
         loop {
             let frame = Frame(self.hand as u32);
-            self.hand = (self.hand + 1) % self.frames.len();
-            if self.frame(frame).pins == 0 && !cache.take_recent(frame) {
-                return frame;
+            self.hand = (self.hand + 1) % self.capacity;
+            if self.frame(frame).pins > 0 {
+                continue;
+            } else if spared == EVICTION_SCAN {
+                crossed!(EvictionScan);
+            } else if cache.take_recent(frame) {
+                spared += 1;
+                continue;
             }
+            return frame;
         }
     }
 }
 
 pub struct Frames {
     context: Context,
-    index: Rc<Index>,
+    shards: Rc<Shards>,
     table: RefCell<Table>,
     freed: Signal,
     load_wanted: Signal,
     load_ended: Signal,
-    /// Something has changed that bears on whether a checkpoint is needed.
+    /// Something has changed that bears on whether a write-back is needed.
     pressure_changed: Signal,
 }
 
 impl Frames {
-    pub fn new(context: &Context, index: &Rc<Index>, scheduler: &Scheduler) -> Self {
+    pub fn new(context: &Context, shards: &Rc<Shards>, scheduler: &Scheduler) -> Self {
         Self {
             context: context.clone(),
-            index: index.clone(),
+            shards: shards.clone(),
             table: RefCell::default(),
             freed: scheduler.signal(),
             load_wanted: scheduler.signal(),
@@ -111,16 +132,17 @@ impl Frames {
     /// Makes the lane's cache. Fails the array if memory runs out.
     pub fn allocate(&self, frames: usize) -> OrFailed {
         let layout = self.context.layout();
-        let Some(cache) = Cache::new(frames, layout.page_rows as usize * layout.row_entries) else {
+        let Some(cache) = Cache::new(frames, layout.page_entries()) else {
             let message =
                 format!("no memory to cache {frames} checksum blocks; lower checksum_cache_mb");
             return Err(self.context.array.fail(message));
         };
         self.context.shared().cache.get_or_init(|| cache);
-        let table = &mut *self.table.borrow_mut();
-        table.frames = vec![FrameState::default(); frames];
-        table.dirty.reserve(frames);
-        table.to_load.reserve(frames);
+        self.table.borrow_mut().capacity = frames;
+        let (most_dirty, table) = (self.most_dirty(), &mut *self.table.borrow_mut());
+        table.frames.reserve_exact(frames);
+        table.dirty.reserve(most_dirty);
+        table.to_load.reserve(most_dirty);
         Ok(())
     }
 
@@ -128,11 +150,15 @@ impl Frames {
 
     /// Whether all of a page is unwritten, as far as can be told without pinning it.
     pub fn is_known_unwritten(&self, page: Page) -> bool {
-        !self.is_on_members(page) && self.context.cache().find(page).is_none()
+        let (shard, number) = self.shards.of(page);
+        // A frame that is being saved is still dirty, or else the index shows it.
+        let is_dirty = || self.context.cache().find(page).is_some_and(|frame| self.is_dirty(frame));
+        !shard.index.page(number).is_written() && !shard.has_deltas(number) && !is_dirty()
     }
 
     fn is_on_members(&self, page: Page) -> bool {
-        self.index.get(self.index.node_of(page)).is_written()
+        let (shard, number) = self.shards.of(page);
+        shard.index.page(number).is_written()
     }
 
     /// Pins the frame of `page`, and starts loading it if need be. `None` if no frame is free.
@@ -142,7 +168,7 @@ impl Frames {
             table.pin(frame);
             return Some(frame);
         }
-        if table.pinned == table.frames.len() {
+        if table.pinned == table.capacity {
             crossed!(AllFramesPinned);
             if !std::mem::replace(&mut table.exhausted, true) {
                 self.pressure_changed.notify();
@@ -151,6 +177,8 @@ impl Frames {
             return None;
         }
         let frame = table.victim(cache);
+        let bytes = table.frames.len() * BLOCK_SIZE;
+        self.context.shared().gauges.frame_bytes.store(bytes as u64, Relaxed);
         invariant!(table.frame(frame).dirty.is_none(), "a dirty page is never evicted");
         if table.frame(frame).contents == Contents::Loaded {
             reached!(PageEvicted);
@@ -164,7 +192,7 @@ impl Frames {
             self.load_wanted.notify_one();
         } else {
             table.frame(frame).contents = Contents::Loaded;
-            cache.open(frame, repeat(Entry::UNWRITTEN));
+            table.frame(frame).history = self.open(frame, repeat(Entry::UNWRITTEN));
         }
         Some(frame)
     }
@@ -215,10 +243,32 @@ impl Frames {
         self.table.borrow_mut().to_load.pop_front()
     }
 
-    /// Gives a frame that is loading or unreadable its entries, and lets readers in.
+    /// Gives a loading frame the entries that the members have, and lets readers in.
     pub fn fill(&self, frame: Frame, entries: impl Iterator<Item = Entry>) {
+        self.table.borrow_mut().frame(frame).history = self.open(frame, entries);
+        self.end_load(frame, Contents::Loaded);
+    }
+
+    /// Gives an unreadable frame entries in place of the lost ones and their deltas. The caller must
+    /// mark it dirty.
+    pub fn replace(&self, frame: Frame, entries: impl Iterator<Item = Entry>) {
         self.context.cache().open(frame, entries);
         self.end_load(frame, Contents::Loaded);
+    }
+
+    /// Fills a frame with `stored` and the page's deltas.
+    fn open(&self, frame: Frame, stored: impl Iterator<Item = Entry>) -> History {
+        let cache = self.context.cache();
+        let (shard, number) = self.shards.of(cache.page(frame));
+        if !shard.has_deltas(number) {
+            cache.open(frame, stored);
+            return History::default();
+        }
+        let mut entries = [Entry::UNWRITTEN; PAGE_ENTRIES];
+        entries.iter_mut().zip(stored).for_each(|(entry, stored)| *entry = stored);
+        let deltas = shard.apply_deltas(number, &mut entries) as u32;
+        cache.open(frame, entries.into_iter());
+        History { deltas, last_change: None }
     }
 
     pub fn fail_load(&self, frame: Frame) {
@@ -236,7 +286,19 @@ impl Frames {
         self.table.borrow_mut().frame(frame).dirty.is_some()
     }
 
-    /// Has a pinned page written by the next checkpoint, which also takes `change` into the root.
+    /// Lets `change` see and update the history of a pinned page, and whether it is dirty.
+    #[inline]
+    pub fn with_history<T>(&self, frame: Frame, change: impl FnOnce(&mut History, bool) -> T) -> T {
+        let table = &mut *self.table.borrow_mut();
+        let state = table.frame(frame);
+        invariant!(
+            state.pins > 0 && state.contents == Contents::Loaded,
+            "only a pinned, loaded page is changed"
+        );
+        change(&mut state.history, state.dirty.is_some())
+    }
+
+    /// Has a pinned page written by the next write-back, which also passes `change` on to the root.
     pub fn mark_dirty(&self, frame: Frame, change: Usage) {
         let table = &mut *self.table.borrow_mut();
         let state = table.frame(frame);
@@ -245,9 +307,11 @@ impl Frames {
             "only a pinned, loaded page is changed"
         );
         let (was_clean, usage) = (state.dirty.is_none(), state.dirty.get_or_insert_default());
-        usage.used += change.used;
-        usage.lost += change.lost;
+        *usage += change;
         if was_clean {
+            state.history.deltas = 0;
+            let (shard, number) = self.shards.of(self.context.cache().page(frame));
+            shard.page_dirtied(number);
             table.pin(frame);
             table.dirty.push(frame);
             self.pressure_changed.notify();
@@ -259,48 +323,48 @@ impl Frames {
         look(&self.table.borrow())
     }
 
+    /// Dirty pages that start a write-back.
     fn dirty_limit(&self) -> usize {
-        (self.table.borrow().frames.len() / 2).min(DIRTY_PAGES / self.context.array.lanes()).max(1)
+        self.batch_size().min(CHANGED_PAGES / self.context.array.lanes())
     }
 
-    pub fn has_dirty(&self) -> bool {
-        self.pressure(|table| !table.dirty.is_empty())
+    /// How many frames one flow may take without crowding out the rest.
+    pub fn batch_size(&self) -> usize {
+        (self.table.borrow().capacity / 4).max(1)
+    }
+
+    /// A bound on the dirty pages under any load, for sizing lists of them.
+    pub fn most_dirty(&self) -> usize {
+        self.table.borrow().capacity.min(4 * CHANGED_PAGES)
     }
 
     /// Whether many pages are dirty, or dirty pages hold frames that somebody is waiting for.
-    pub fn wants_checkpoint(&self) -> bool {
+    pub fn wants_write_back(&self) -> bool {
         let (dirty, exhausted) = self.pressure(|table| (table.dirty.len(), table.exhausted));
-        if dirty >= DIRTY_PAGES / self.context.array.lanes() {
-            crossed!(DirtyPages);
-        }
         dirty >= self.dirty_limit() || (exhausted && dirty > 0)
     }
 
-    /// Whether writes must wait for a checkpoint to end.
+    /// Whether writes must wait for a write-back to end.
     pub fn is_too_dirty(&self) -> bool {
-        let unsaved = self.pressure(|table| table.dirty.len() + table.saving);
-        if unsaved >= 2 * (DIRTY_PAGES / self.context.array.lanes()) {
-            crossed!(TooManyDirtyPages);
-        }
-        unsaved >= 2 * self.dirty_limit()
+        self.pressure(|table| table.dirty.len() + table.saving) >= 2 * self.dirty_limit()
     }
 
-    /// A checkpoint begins: moves the dirty frames into the empty `saving`.
+    /// A write-back begins: moves the dirty frames into the empty `saving`.
     pub fn begin_save(&self, saving: &mut Vec<Frame>) {
         let table = &mut *self.table.borrow_mut();
-        invariant!(table.saving == 0 && saving.is_empty(), "one checkpoint runs at a time");
+        invariant!(table.saving == 0 && saving.is_empty(), "one write-back runs at a time");
         std::mem::swap(saving, &mut table.dirty);
         table.saving = saving.len();
         self.pressure_changed.notify();
     }
 
-    /// The checkpoint is copying a page out, so any later change makes it dirty again. The pin
+    /// A page is being copied out, so any later change makes it dirty again. The pin
     /// that it had for being dirty lasts until `end_save`.
     pub fn mark_clean(&self, frame: Frame) -> Usage {
         self.table.borrow_mut().frame(frame).dirty.take().expect("a page is saved once")
     }
 
-    /// The checkpoint's root is durable: empties `saved`, whose frames may now be evicted.
+    /// The pages are durable: empties `saved`, whose frames may now be evicted.
     pub fn end_save(&self, saved: &mut Vec<Frame>) {
         self.table.borrow_mut().saving = 0;
         saved.drain(..).for_each(|frame| self.unpin(frame));

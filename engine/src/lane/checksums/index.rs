@@ -1,122 +1,187 @@
-//! A lane's index: for every page and index block, which side is live and what its CRC is.
+//! A shard's index: for every page and index block, which side is live and what its CRC is.
 //!
-//! While a checkpoint runs, this is ahead of the members: a reference changes as its node is
-//! copied out. The page stays pinned in the cache until the root is durable, so nothing loads it by
-//! the new reference too soon.
+//! This is ahead of the durable root: a page's reference changes as the page is copied out, and the
+//! index blocks follow at the next checkpoint. The page stays pinned in the cache until its write is
+//! durable, so nothing loads it by the new reference too soon.
+//!
+//! Invariant: between two roots a page changes sides once at most, however often it is written. So
+//! the side that the durable root leads to is never touched.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::ops::Range;
 
 use crate::format::node::{LEVELS, Node, NodeRef};
-use crate::lane::context::Context;
-use crate::units::Page;
 
 /// The level whose references the root holds.
 pub const TOP: u8 = LEVELS as u8 - 1;
 
+/// What is known of the pages under one level 1 index block.
+#[derive(Clone, Copy, Default)]
+struct Group {
+    /// One has been saved since the index block was last written.
+    changed: bool,
+    /// One has been saved or given a delta since the start.
+    used: bool,
+}
+
+struct State {
+    /// Plain words, here and below, so that the parts never written cost no memory.
+    levels: [Vec<u64>; LEVELS],
+    /// The pages that have been saved since the last root, one bit each.
+    saved: Vec<u64>,
+    groups: Vec<Group>,
+    changed_groups: Vec<usize>,
+}
+
 pub struct Index {
-    context: Context,
-    /// Plain words, so that the parts never written cost no memory.
-    levels: RefCell<[Vec<u64>; LEVELS]>,
-    rows: Cell<u64>,
+    shard: usize,
     fanout: usize,
+    state: RefCell<State>,
+}
+
+fn sizes(pages: usize, fanout: usize) -> [usize; LEVELS] {
+    [pages, pages.div_ceil(fanout), pages.div_ceil(fanout * fanout)]
 }
 
 impl Index {
-    /// For the lane's share of an array of `rows` rows.
-    pub fn new(context: &Context, rows: u64) -> Self {
-        let fanout = context.layout().geometry.shape.fanout as usize;
-        let levels = RefCell::new(Self::sizes(context, rows).map(|size| vec![0; size]));
-        Self { context: context.clone(), levels, rows: Cell::new(rows), fanout }
+    pub fn new(shard: usize, pages: usize, fanout: usize) -> Self {
+        let sizes = sizes(pages, fanout);
+        let state = State {
+            levels: sizes.map(|size| vec![0; size]),
+            saved: vec![0; pages.div_ceil(64)],
+            groups: vec![Group::default(); sizes[1]],
+            changed_groups: Vec::with_capacity(sizes[1]),
+        };
+        Self { shard, fanout, state: RefCell::new(state) }
     }
 
-    fn sizes(context: &Context, rows: u64) -> [usize; LEVELS] {
-        let pages = context.layout().lane_pages(context.number, rows);
-        let fanout = context.layout().geometry.shape.fanout as usize;
-        [pages, pages.div_ceil(fanout), pages.div_ceil(fanout * fanout)]
-    }
-
-    pub fn grow(&self, rows: u64) {
-        invariant!(rows >= self.rows.get(), "an array never shrinks");
-        self.rows.set(rows);
-        for (level, size) in
-            self.levels.borrow_mut().iter_mut().zip(Self::sizes(&self.context, rows))
-        {
+    pub fn grow(&self, pages: usize) {
+        let (state, sizes) = (&mut *self.state.borrow_mut(), sizes(pages, self.fanout));
+        for (level, size) in state.levels.iter_mut().zip(sizes) {
             level.reserve_exact(size - level.len());
             level.resize(size, 0);
         }
-    }
-
-    /// The rows of the array that it covers.
-    pub fn rows(&self) -> u64 {
-        self.rows.get()
+        state.saved.resize(pages.div_ceil(64), 0);
+        state.groups.resize(sizes[1], Group::default());
     }
 
     pub fn len(&self, level: u8) -> usize {
-        self.levels.borrow()[usize::from(level)].len()
+        self.state.borrow().levels[usize::from(level)].len()
     }
 
+    pub fn node(&self, level: u8, number: usize) -> Node {
+        Node { shard: self.shard, level, number }
+    }
+
+    #[inline]
     pub fn get(&self, node: Node) -> NodeRef {
-        NodeRef(self.levels.borrow()[usize::from(node.level)][node.number])
+        NodeRef(self.state.borrow().levels[usize::from(node.level)][node.number])
+    }
+
+    #[inline]
+    pub fn page(&self, number: usize) -> NodeRef {
+        self.get(self.node(0, number))
     }
 
     pub fn set(&self, node: Node, reference: NodeRef) {
-        self.levels.borrow_mut()[usize::from(node.level)][node.number] = reference.0;
+        self.state.borrow_mut().levels[usize::from(node.level)][node.number] = reference.0;
     }
 
-    pub fn node_of(&self, page: Page) -> Node {
-        self.context.node(0, self.context.layout().page_number(page))
+    /// Gives a page the reference that `next` makes from its present one, on the side that the
+    /// durable root does not lead to.
+    pub fn save_page(&self, number: usize, next: impl FnOnce(NodeRef) -> NodeRef) {
+        let (state, parent) = (&mut *self.state.borrow_mut(), self.parent(number));
+        let old = NodeRef(state.levels[0][number]);
+        let mut new = next(old);
+        let (word, bit) = (&mut state.saved[number / 64], 1 << (number % 64));
+        if *word & bit != 0 && !planted!(PageRewrittenOnLiveSide) {
+            reached!(PageWrittenTwice);
+            new = new.on_side(old.side());
+        }
+        *word |= bit;
+        state.levels[0][number] = new.0;
+        state.groups[parent].used = true;
+        if !std::mem::replace(&mut state.groups[parent].changed, true) {
+            state.changed_groups.push(parent);
+        }
     }
 
-    fn nodes(&self, level: u8, numbers: Range<usize>) -> impl Iterator<Item = Node> {
-        numbers.map(move |number| self.context.node(level, number))
+    /// Gives the numbers of the level 1 blocks above the pages saved since the last call. No page may
+    /// be saved from now until a root that has those blocks is durable.
+    pub fn take_changed(&self, numbers: &mut Vec<usize>) {
+        let state = &mut *self.state.borrow_mut();
+        for &group in &state.changed_groups {
+            state.groups[group].changed = false;
+            // A word at either end has bits of the next group too, which is cleared now if it has any.
+            let words = group * self.fanout / 64..((group + 1) * self.fanout).div_ceil(64);
+            state.saved.iter_mut().take(words.end).skip(words.start).for_each(|word| *word = 0);
+        }
+        numbers.append(&mut state.changed_groups);
+    }
+
+    /// A page has a delta, so `next_group` must not pass it over.
+    #[inline]
+    pub fn note_used(&self, page: usize) {
+        self.state.borrow_mut().groups[self.parent(page)].used = true;
     }
 
     /// Every node of a level, written or not.
     pub fn level(&self, level: u8) -> impl Iterator<Item = Node> {
-        self.nodes(level, 0..self.len(level))
+        (0..self.len(level)).map(move |number| self.node(level, number))
     }
 
     /// The number of the index block above the node with this number.
     pub fn parent(&self, number: usize) -> usize {
-        number / self.fanout
+        (number as u32 / self.fanout as u32) as usize
     }
 
     pub fn children(&self, Node { level, number, .. }: Node) -> impl Iterator<Item = Node> {
         let first = number * self.fanout;
-        self.nodes(level - 1, first..(first + self.fanout).min(self.len(level - 1)))
+        (first..(first + self.fanout).min(self.len(level - 1)))
+            .map(move |it| self.node(level - 1, it))
     }
 
-    /// The numbers of the written pages from `first` on. It looks only under written index blocks,
-    /// so it can miss pages that the checkpoint under way is the first to write.
-    pub fn written_pages(&self, first: usize) -> impl Iterator<Item = (usize, NodeRef)> {
-        let parents = self.nodes(1, self.parent(first)..self.len(1));
-        let pages =
-            parents.filter(|&it| self.get(it).is_written()).flat_map(|it| self.children(it));
-        let found = pages.filter(move |it| it.number >= first).map(|it| (it.number, self.get(it)));
-        found.filter(|(_, reference)| reference.is_written())
+    /// The next run of pages, from `first` on, that lie under one index block and of which any may
+    /// hold something.
+    pub fn next_group(&self, first: usize) -> Option<Range<usize>> {
+        let state = self.state.borrow();
+        let is_used =
+            |&it: &usize| state.groups[it].used || NodeRef(state.levels[1][it]).is_written();
+        let group = (self.parent(first)..state.groups.len()).find(is_used)?;
+        let end = ((group + 1) * self.fanout).min(state.levels[0].len());
+        Some(first.max(group * self.fanout)..end).filter(|pages| !pages.is_empty())
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Level;
-    use crate::fixtures::array;
+
+    fn save(index: &Index, page: usize) -> bool {
+        index.save_page(page, |old| old.rewritten(7, 1, false));
+        index.page(page).side()
+    }
 
     #[test]
-    fn it_lists_written_pages_and_keeps_them_as_it_grows() {
-        let context = Context { array: array(Level::Single, 1), number: 0 };
-        let index = Index::new(&context, 6 * 4);
-        let write = |page| {
-            index.set(context.node(0, page), NodeRef::UNKNOWN);
-            index.set(context.node(1, index.parent(page)), NodeRef::UNKNOWN);
-        };
-        [1, 3, 5].into_iter().for_each(write);
-        assert_eq!(index.children(context.node(1, 1)).count(), 2);
-        index.grow(17 * 4);
+    fn a_page_changes_sides_once_between_two_roots_even_if_it_is_emptied() {
+        let (index, mut changed) = (Index::new(0, 100, 4), Vec::new());
+        assert_eq!([save(&index, 70), save(&index, 70)], [false, false]);
+        index.take_changed(&mut changed);
+        index.save_page(70, |old| old.emptied(2));
+        assert_eq!([save(&index, 70), save(&index, 70)], [true, true]);
+        index.take_changed(&mut changed);
+        assert_eq!((save(&index, 70), changed), (false, vec![17, 17]));
+    }
+
+    #[test]
+    fn it_finds_the_groups_in_use_and_keeps_them_as_it_grows() {
+        let index = Index::new(0, 6, 4);
+        index.set(index.node(1, 0), NodeRef::UNKNOWN);
+        index.note_used(5);
+        assert_eq!([1, 4, 6].map(|first| index.next_group(first)), [Some(1..4), Some(4..6), None]);
+        index.grow(17);
         assert_eq!([0, 1, 2].map(|level| index.len(level)), [17, 5, 2]);
-        write(16);
-        assert_eq!(index.written_pages(3).map(|it| it.0).collect::<Vec<_>>(), [3, 5, 16]);
+        save(&index, 16);
+        assert_eq!([4, 8].map(|first| index.next_group(first)), [Some(4..8), Some(16..17)]);
     }
 }

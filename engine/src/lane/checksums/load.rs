@@ -2,8 +2,11 @@
 
 use std::rc::Rc;
 
+use arrayvec::ArrayVec;
+
 use super::copies::{self, NodeRead};
-use super::frames::Usage;
+use super::entries;
+use super::shard::Usage;
 use crate::array::OrFailed;
 use crate::buffer::Pool;
 use crate::cache::Frame;
@@ -19,23 +22,52 @@ pub async fn pin_and_load(task: &Task, lane: &Parts, page: Page) -> OrFailed<(Fr
     Ok((frame, task.until_some(|| lane.frames.is_readable(frame)).await?))
 }
 
-/// One of the tasks that read pages. Its buffer is block `index` of `pool`.
-pub async fn run(task: Task, lane: Rc<Parts>, pool: Rc<Pool>, index: usize) -> OrFailed {
-    let buf = pool.get(index);
+/// The same for a page that is to be changed. If it cannot be read, its blocks are lost.
+pub async fn pin_for_change(task: &Task, lane: &Parts, page: Page) -> OrFailed<Frame> {
+    let (frame, readable) = pin_and_load(task, lane, page).await?;
+    if !readable {
+        entries::mark_page_lost(lane, frame);
+    }
+    Ok(frame)
+}
+
+/// Pages that one loader reads together. With 64 loaders, a lane has as many on their way as a port
+/// has requests, so a read that misses never queues for a loader.
+pub const PAGES_AT_ONCE: usize = 4;
+
+/// One of the tasks that read pages. It has the run number `number` of `pool`'s blocks.
+pub async fn run(task: Task, lane: Rc<Parts>, pool: Rc<Pool>, number: usize) -> OrFailed {
+    let buf = |index| pool.get(number * PAGES_AT_ONCE + index);
+    let node_in = |frame| {
+        let (shard, number) = lane.shards.of(lane.cache().page(frame));
+        (shard, shard.index.node(0, number))
+    };
     loop {
-        let frame = task.until_some(|| lane.frames.next_to_load()).await?;
-        let node = lane.index.node_of(lane.cache().page(frame));
-        let found = copies::read(&task, &lane, node, buf).await?;
-        if found == NodeRead::NoGoodCopy {
-            reached!(PageUnreadable);
-            lane.frames.fail_load(frame);
-        } else {
-            buf.read(|block| lane.frames.fill(frame, node::page_entries(block)));
+        let first = task.until_some(|| lane.frames.next_to_load()).await?;
+        let more = std::iter::from_fn(|| lane.frames.next_to_load());
+        let frames: ArrayVec<_, PAGES_AT_ONCE> =
+            [first].into_iter().chain(more).take(PAGES_AT_ONCE).collect();
+        for (index, &frame) in frames.iter().enumerate() {
+            let (shard, node) = node_in(frame);
+            // Or a failed read could leave this very page from an earlier load, and go unnoticed.
+            buf(index).write(|block| block[..8].fill(0));
+            copies::push_first(&task, &lane, &copies::of(&lane, shard, node), buf(index));
         }
-        if found == NodeRead::NeedsRewrite {
-            lane.frames.mark_dirty(frame, Usage::default());
+        task.finish().await;
+        for (index, &frame) in frames.iter().enumerate() {
+            let (shard, node) = node_in(frame);
+            let found = copies::read(&task, &lane, shard, node, buf(index)).await?;
+            if found == NodeRead::NoGoodCopy {
+                reached!(PageUnreadable);
+                lane.frames.fail_load(frame);
+            } else {
+                buf(index).read(|block| lane.frames.fill(frame, node::page_entries(block)));
+            }
+            if found == NodeRead::NeedsRewrite {
+                lane.frames.mark_dirty(frame, Usage::default());
+            }
+            lane.frames.unpin(frame);
         }
-        lane.frames.unpin(frame);
     }
 }
 

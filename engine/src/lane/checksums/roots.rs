@@ -1,32 +1,30 @@
-//! A lane's durable root, and where each member keeps it.
+//! A shard's durable root, and where each member keeps it.
 //!
 //! Invariant: a root is written to the side of a member that does not hold that member's newest,
 //! so a cut leaves it at least one whole. A member that refused a root keeps its side.
 
 use std::cell::{Cell, RefCell};
 
-use crate::array::OrFailed;
-use crate::buffer::Buf;
+use crate::array::{Array, OrFailed};
+use crate::buffer::Pool;
+use crate::format::layout::Layout;
 use crate::format::root::Root;
-use crate::lane::context::Context;
 use crate::runtime::{Step, Task};
 use crate::units::{Devices, MemberBlock};
 use crate::{DeviceId, Op};
 
 pub struct Roots {
-    context: Context,
+    shard: usize,
     durable: RefCell<Root>,
     /// The devices whose next root goes to side 1.
     next_on_side_1: Cell<Devices>,
 }
 
 impl Roots {
-    pub fn new(context: &Context) -> Self {
-        Self {
-            context: context.clone(),
-            durable: RefCell::default(),
-            next_on_side_1: Cell::default(),
-        }
+    pub fn new(shard: usize, top_entries: usize) -> Self {
+        let durable =
+            RefCell::new(Root { top: Vec::with_capacity(top_entries), ..Root::default() });
+        Self { shard, durable, next_on_side_1: Cell::default() }
     }
 
     /// The scan has found a member's newest root on this side.
@@ -35,51 +33,61 @@ impl Roots {
     }
 
     /// The scan has found this to be the newest of all.
-    pub fn adopt(&self, root: Root) {
-        self.durable.replace(root);
+    pub fn adopt(&self, root: &Root) {
+        self.durable.borrow_mut().copy_from(root);
     }
 
     pub fn durable<T>(&self, look: impl FnOnce(&Root) -> T) -> T {
         look(&self.durable.borrow())
     }
 
-    /// The number of the last checkpoint that is durable.
+    /// The number of the shard's last checkpoint that is durable.
     pub fn checkpoint(&self) -> u64 {
         self.durable(|root| root.number)
     }
 
     /// Where a member has its newest root.
-    pub fn live_copies(&self, device: DeviceId) -> [MemberBlock; 2] {
-        self.copies(!self.next_on_side_1.get().contains(device))
+    pub fn live_copies(&self, layout: &Layout, device: DeviceId) -> [MemberBlock; 2] {
+        layout.root_copies(self.shard, !self.next_on_side_1.get().contains(device))
     }
 
-    fn spare_copies(&self, device: DeviceId) -> [MemberBlock; 2] {
-        self.copies(self.next_on_side_1.get().contains(device))
+    fn spare_copies(&self, layout: &Layout, device: DeviceId) -> [MemberBlock; 2] {
+        layout.root_copies(self.shard, self.next_on_side_1.get().contains(device))
     }
+}
 
-    fn copies(&self, side: bool) -> [MemberBlock; 2] {
-        self.context.layout().root_copies(self.context.number, side)
-    }
-
-    /// Makes `root` the durable one, on every member.
-    pub async fn write(&self, task: &Task, root: &Root, buf: Buf) -> OrFailed {
-        let array = &self.context.array;
+/// Makes each of these roots its shard's durable one, on every member, all in one round.
+pub async fn write<'a>(
+    task: &Task,
+    array: &Array,
+    roots: impl Iterator<Item = (&'a Roots, &'a Root)> + Clone,
+    pool: &Pool,
+) -> OrFailed {
+    for (index, (own, root)) in roots.clone().enumerate() {
         invariant!(root.generation == array.generation(), "a root names the start that wrote it");
         invariant!(root.tail.end <= root.head.end, "a root covers only durable batches");
-        buf.write(|block| root.encode(array.uuid(), self.context.number, block));
-        let written = Cell::new(Devices::EMPTY);
-        let push = || {
-            written.set(array.members.writable());
-            for device in written.get().iter() {
-                let copies = self.spare_copies(device);
-                copies.into_iter().for_each(|at| task.push(Op::Write, device, at, buf));
-            }
-        };
-        let refused = task.write_metadata(Step::Root, Devices::EMPTY, push).await?;
-        self.next_on_side_1.update(|devices| devices ^ (written.get() - refused));
-        self.durable.borrow_mut().copy_from(root);
-        Ok(())
+        pool.get(index).write(|block| root.encode(array.uuid(), own.shard, block));
     }
+    let written = Cell::new(Devices::EMPTY);
+    let push = || {
+        written.set(array.members.writable());
+        for device in written.get().iter() {
+            for (index, (own, _)) in roots.clone().enumerate() {
+                let copies = own.spare_copies(&array.layout, device);
+                copies.into_iter().for_each(|at| task.push(Op::Write, device, at, pool.get(index)));
+            }
+        }
+    };
+    let failed_but_required = task.write_metadata(Step::Root, Devices::EMPTY, push).await?;
+    for (own, root) in roots {
+        let refused = |&device: &DeviceId| {
+            own.spare_copies(&array.layout, device).iter().any(|&at| task.failed_at(device, at))
+        };
+        let refused: Devices = failed_but_required.iter().filter(refused).collect();
+        own.next_on_side_1.update(|devices| devices ^ (written.get() - refused));
+        own.adopt(root);
+    }
+    Ok(())
 }
 
 #[cfg(test)]
@@ -90,11 +98,11 @@ mod tests {
 
     #[test]
     fn the_next_root_goes_beside_the_one_that_a_member_has() {
-        let roots = Roots::new(&Context { array: array(Level::Raid1, 2), number: 0 });
+        let (roots, layout) = (Roots::new(0, 1), &array(Level::Raid1, 2).layout);
         for (device, side) in [(DeviceId(0), false), (DeviceId(1), true)] {
             roots.found_on(device, side);
-            assert_eq!(roots.live_copies(device), roots.copies(side));
-            assert_eq!(roots.spare_copies(device), roots.copies(!side));
+            assert_eq!(roots.live_copies(layout, device), layout.root_copies(0, side));
+            assert_eq!(roots.spare_copies(layout, device), layout.root_copies(0, !side));
         }
     }
 }

@@ -9,6 +9,7 @@ use super::io::Io;
 use crate::Block;
 use crate::array::OrFailed;
 use crate::format::record::{Batch, BatchId, Item, Part, Stage};
+use crate::lane::checksums::schedule::Scope;
 use crate::units::{MemberBlock, Page};
 
 /// What the journal holds.
@@ -20,6 +21,8 @@ pub struct Found {
     pub interrupted: Vec<Item>,
     /// The pages of all their rows.
     pub pages: BTreeSet<Page>,
+    /// The shards whose logs have bad copies, by number.
+    pub logs_to_repair: Vec<usize>,
     /// The last batch and its items, unless the root already covers it.
     pub head: Option<(Batch, Vec<u8>)>,
 }
@@ -41,9 +44,15 @@ impl Seen {
 /// Reads the journal, and has the lane's own go on from its head.
 pub async fn read(io: Io<'_>) -> OrFailed<Found> {
     let lane = io.lane;
-    let tail = lane.roots.durable(|root| root.tail);
+    let (generation, mut tail, mut head) =
+        lane.shards.lead().roots.durable(|it| (it.generation, it.tail, it.head));
+    if generation < lane.array.lanes_since && !planted!(OldJournalKeptAfterRedeal) {
+        // The shards have been dealt out afresh. Every journal was empty then, and starts anew.
+        tail = BatchId { generation: lane.array.lanes_since, first: 0, end: 0 };
+        head = tail;
+    }
     let batches = read_rings(io, tail).await?;
-    let head = find_head(io, &batches);
+    let head = find_head(&batches, generation, head);
     let mut found = Found::default();
     for items in follow(io, &batches, tail, head)?.into_iter().rev() {
         // The commits of what was ready may be in the gap, and its rows rewritten since.
@@ -68,11 +77,11 @@ pub async fn read(io: Io<'_>) -> OrFailed<Found> {
 /// Every batch after the tail of which any member holds a block.
 async fn read_rings(io: Io<'_>, tail: BatchId) -> OrFailed<BTreeMap<BatchId, Seen>> {
     let (lane, layout) = (io.lane, io.lane.layout());
-    let ring = (layout.ring(lane.number, 0), layout.ring_blocks() as usize);
+    let pieces = (0..layout.ring_blocks()).step_by(layout.ring_piece_blocks());
     let is_live = |part: &Part| part.batch.id > tail && part.batch.id.first >= tail.end;
     let mut batches = BTreeMap::new();
     for device in lane.array.members.writable().iter() {
-        let look = |at: MemberBlock, block: &Block| {
+        let mut look = |at: MemberBlock, block: &Block| {
             let part = Part::decode(lane.array.uuid(), layout, lane.number, at, block);
             if let Some(Part { batch, index, bytes }) = part.filter(is_live) {
                 let seen =
@@ -82,14 +91,17 @@ async fn read_rings(io: Io<'_>, tail: BatchId) -> OrFailed<BTreeMap<BatchId, See
                 }
             }
         };
-        io.read_run(device, ring, look).await?;
+        for first in pieces.clone() {
+            let piece = (layout.ring(lane.number, first), layout.ring_piece_blocks());
+            io.read_run(device, piece, &mut look).await?;
+        }
     }
     Ok(batches)
 }
 
-/// The last batch that is whole, or that a later one or the root vouches for.
-fn find_head(io: Io<'_>, batches: &BTreeMap<BatchId, Seen>) -> BatchId {
-    let (generation, head) = io.lane.roots.durable(|root| (root.generation, root.head));
+/// The last batch that is whole, or that a later one or the root vouches for. The root is of
+/// `generation`, and has `head`.
+fn find_head(batches: &BTreeMap<BatchId, Seen>, generation: u64, head: BatchId) -> BatchId {
     // What an earlier start wrote after the root's head was discarded then, and stays so.
     let Some((&id, seen)) = batches.iter().rfind(|(id, _)| id.generation >= generation) else {
         return head;
@@ -110,7 +122,12 @@ fn follow(
 ) -> OrFailed<Vec<Option<Vec<Item>>>> {
     let lane = io.lane;
     let decode = |id: BatchId| {
-        Item::decode_all(&batches.get(&id)?.items()?, lane.layout(), lane.number, lane.index.rows())
+        Item::decode_all(
+            &batches.get(&id)?.items()?,
+            lane.layout(),
+            lane.number,
+            lane.shards.rows(),
+        )
     };
     let mut chain = Vec::new();
     let mut next = Some(head);
@@ -121,7 +138,7 @@ fn follow(
             let loss = "the last writes before the crash may be lost or undone";
             io.fail_unless_forced("a journal record", loss)?;
             // So that the next start does not meet the gap again.
-            lane.checkpoints.request();
+            lane.checkpoints.request(Scope::Changed);
         }
         let before = || batches.range(..id).map(|(&id, _)| id).rfind(|it| it.end <= id.first);
         next = batches.get(&id).map(|seen| seen.batch.previous).or_else(before);

@@ -3,7 +3,7 @@
 //!
 //! | file | job |
 //! | --- | --- |
-//! | `scan` | read the newest root and the index; write nothing |
+//! | `scan` | read each shard's newest root, index and log; write nothing |
 //! | `chain` | read the ring, and find the batches since that root |
 //! | `replay` | apply their commits, and finish the transactions that have none |
 //! | `evidence`, `resolve` | read what there is of an interrupted row; decide what it holds |

@@ -1,97 +1,121 @@
-//! The reading half of a start: a lane's newest root, its index, and the journal since.
+//! The reading half of a start: each shard's newest root, its index and its log, and then the lane's
+//! journal.
 //!
 //! Nothing is written here, so a start that is refused leaves the members as they were.
 
 use super::chain::{self, Found};
 use super::io::Io;
+use crate::Block;
 use crate::array::OrFailed;
 use crate::buffer::Pool;
 use crate::format::layout::ROOT_BLOCKS;
+use crate::format::log::LogBounds;
 use crate::format::node::{self, NodeRef};
 use crate::format::root::{Root, TOP_ENTRIES};
+use crate::lane::checksums::budget::{self, MIN_FRAMES};
 use crate::lane::checksums::copies::{self, NodeRead};
 use crate::lane::checksums::index::TOP;
+use crate::lane::checksums::log_io::{self, Health};
+use crate::lane::checksums::shard::Shard;
 use crate::lane::parts::Parts;
 use crate::runtime::Task;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::units::MemberBlock;
-use crate::{Block, Op};
-
-/// Frames that a lane needs beyond those that replaying its journal makes dirty.
-const SPARE_FRAMES: usize = 2;
 
 pub async fn run(task: &Task, lane: &Parts, pool: &Pool) -> OrFailed<Found> {
-    let (array, io) = (&lane.array, Io { task, lane, pool });
+    let (array, io, budget) = (&lane.array, Io { task, lane, pool }, budget::of(lane));
+    let deltas = if array.is_writable() { budget.deltas } else { 0 };
+    if !lane.shards.iter().all(|shard| shard.allow_deltas(deltas)) {
+        return Err(array.fail("no memory for changed checksums; lower checksum_cache_mb".into()));
+    }
     let mut found = Found::default();
     if !array.creating {
-        adopt_root(lane, read_newest_root(io).await?);
-        read_index(io).await?;
-        found = chain::read(io).await?;
+        let mut logs_to_repair = Vec::new();
+        for shard in lane.shards.iter() {
+            if read_shard(io, shard).await? == Health::BadCopies {
+                logs_to_repair.push(shard.number);
+            }
+        }
+        found = Found { logs_to_repair, ..chain::read(io).await? };
     }
-    // The array may last have run with a larger cache, and replay holds all its pages at once.
-    let configured = array.options.checksum_cache_blocks / array.lanes();
-    if found.pages.len() > configured {
+    lane.shards.iter().for_each(Shard::grow_log);
+    lane.shards.update_gauge();
+    let mut frames = budget.frames;
+    if !array.is_writable() && found.pages.len() + MIN_FRAMES > frames {
+        // The pages that replay changes can go nowhere, so they all stay in the cache.
         crossed!(RecoveryFrames);
+        frames = found.pages.len() + MIN_FRAMES;
     }
-    lane.frames.allocate(configured.max(found.pages.len() + SPARE_FRAMES))?;
+    lane.frames.allocate(frames)?;
+    let mut status = lane.shared().status();
+    (status.memory_limit, status.memory_wanted) = (budget.limit_bytes, budget.wanted_bytes);
     Ok(found)
 }
 
-async fn read_newest_root(io: Io<'_>) -> OrFailed<Root> {
+async fn read_shard(io: Io<'_>, shard: &Shard) -> OrFailed<Health> {
+    let (lane, loss) = (io.lane, "recent writes may be lost or undone");
+    let mut root = read_newest_root(io, shard).await?;
+    if root.log.capacity > lane.layout().log_places(shard.number, lane.shards.rows()) {
+        // The root is of a larger array than the superblock is.
+        io.fail_unless_forced("the checksum log", loss)?;
+        root.log = LogBounds { tail: root.log.head, head: root.log.head, ..LogBounds::default() };
+    }
+    shard.resume(&root);
+    lane.passes.resume(shard, root.marks);
+    let gauges = &lane.shared().gauges;
+    for (gauge, blocks) in
+        [(&gauges.used_blocks, root.used_blocks), (&gauges.lost_blocks, root.lost_blocks)]
+    {
+        gauge.store(gauge.load(Relaxed).saturating_add(blocks).min(lane.array.blocks()), Relaxed);
+    }
+    read_index(io, shard).await?;
+    let health = log_io::replay(io.task, lane, shard, io.pool).await?;
+    if health == Health::LostBlocks {
+        io.fail_unless_forced("a block of the checksum log", loss)?;
+    }
+    Ok(health)
+}
+
+async fn read_newest_root(io: Io<'_>, shard: &Shard) -> OrFailed<Root> {
     let (lane, layout) = (io.lane, io.lane.layout());
     let mut newest: Option<Root> = None;
     for device in lane.array.members.writable().iter() {
         let mut own: Option<(Root, bool)> = None;
         let look = |at: MemberBlock, block: &Block| {
-            if let Some(root) = Root::decode(lane.array.uuid(), lane.number, block)
+            if let Some(root) = Root::decode(lane.array.uuid(), shard.number, block)
                 && own.as_ref().is_none_or(|(best, _)| best.recency() < root.recency())
             {
-                own = Some((root, layout.root_copies(lane.number, true).contains(&at)));
+                own = Some((root, layout.root_copies(shard.number, true).contains(&at)));
             }
         };
-        io.read_run(device, (layout.roots(lane.number), ROOT_BLOCKS), look).await?;
+        io.read_run(device, (layout.roots(shard.number), ROOT_BLOCKS), look).await?;
         let Some((root, side)) = own else { continue };
-        lane.roots.found_on(device, side);
+        shard.roots.found_on(device, side);
         newest = newest.filter(|newest| newest.recency() >= root.recency()).or(Some(root));
     }
     if newest.is_none() {
-        io.fail_unless_forced("the root", "all of that lane's blocks are lost")?;
+        io.fail_unless_forced("the root", "all the blocks under it are lost")?;
     }
     Ok(newest
         .unwrap_or_else(|| Root { top: vec![NodeRef::UNKNOWN; TOP_ENTRIES], ..Root::default() }))
 }
 
-fn adopt_root(lane: &Parts, root: Root) {
-    lane.index.level(TOP).zip(&root.top).for_each(|(node, &it)| lane.index.set(node, it));
-    lane.passes.resume(root.marks);
-    let gauges = &lane.shared().gauges;
-    gauges.used_blocks.store(root.used_blocks, Relaxed);
-    gauges.lost_blocks.store(root.lost_blocks, Relaxed);
-    lane.roots.adopt(root);
-}
-
 /// Reads every written index block, from the top down.
-async fn read_index(io: Io<'_>) -> OrFailed {
-    let (Io { task, lane, pool }, index) = (io, &io.lane.index);
+async fn read_index(io: Io<'_>, shard: &Shard) -> OrFailed {
+    let (Io { task, lane, pool }, index) = (io, &shard.index);
     for level in (1..=TOP).rev() {
         let written: Vec<_> = index.level(level).filter(|&it| index.get(it).is_written()).collect();
         for nodes in written.chunks(pool.len()) {
             // The first copies of many at once. Only one that is not good is then searched for.
             for (place, &node) in nodes.iter().enumerate() {
-                if let Some(&(device, at)) = copies::in_sync(lane, node).first() {
-                    task.push(Op::Read, device, at, pool.get(place));
-                }
+                copies::push_first(task, lane, &copies::of(lane, shard, node), pool.get(place));
             }
             task.finish().await;
             for (place, &node) in nodes.iter().enumerate() {
                 let buf = pool.get(place);
-                let found =
-                    match buf.read(|it| node.matches(lane.array.uuid(), index.get(node), it)) {
-                        true => NodeRead::Good,
-                        false => copies::read(task, lane, node, buf).await?,
-                    };
+                let found = copies::read(task, lane, shard, node, buf).await?;
                 if found != NodeRead::Good && lane.array.is_writable() {
-                    lane.checkpoints.mark_stale(node);
+                    shard.mark_stale(node);
                 }
                 if found == NodeRead::NoGoodCopy {
                     io.fail_unless_forced("an index block", "the blocks under it are lost")?;

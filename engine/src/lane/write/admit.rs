@@ -1,14 +1,16 @@
 //! Gathering waiting writes into a transaction, row by row.
 //!
 //! Jobs are taken oldest first, and each goes as far as it can, so a long write is never starved
-//! by short ones. Jobs that change different columns of a row share it, which is how separate
+//! by short ones. One that fills a whole transaction goes to the back, so it starves nobody either.
+//! Jobs that change different columns of a row share it, which is how separate
 //! requests add up to a full-stripe write. Nothing is held back to wait for more writes.
 
 use std::cell::RefCell;
+use std::rc::Rc;
 
 use super::cursor::Cursor;
+use super::discard::{self, Discards};
 use super::transaction::{Method, RowWrite, Transaction};
-use crate::Micros;
 use crate::array::JobKind;
 use crate::buffer::Buf;
 use crate::cache::Frame;
@@ -19,24 +21,19 @@ use crate::lane::parts::Parts;
 use crate::runtime::{Scheduler, Watched};
 use crate::units::{Columns, Page, Row};
 
-/// Unwritten pages that an unmap passes over before it lets the thread do something else.
-const SKIPPED_PAGES: usize = 4096;
-
 /// A job with rows that are in no transaction yet.
 struct Waiting {
     job: Taken,
     cursor: Cursor,
     /// The page that it is waiting for or working through, pinned.
     frame: Option<Frame>,
-    /// It has yielded the thread until this time.
-    resume_at: Micros,
 }
 
 /// Why a job stopped adding rows.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stop {
     Done,
-    /// A row is locked, its page is not here yet, or it has yielded the thread.
+    /// A row is locked, or its page is not here yet.
     Blocked,
     /// The transaction has no more room.
     Full,
@@ -48,13 +45,13 @@ pub struct Admission {
     /// The transactions that are empty, one bit each. Only the lowest looks at the queue: that
     /// saves the others the same search, and keeps a light load in the same few buffers.
     idle: Watched<u32>,
-    scheduler: Scheduler,
+    discards: Rc<Discards>,
 }
 
 impl Admission {
-    pub fn new(lane: &Parts, scheduler: &Scheduler) -> Self {
-        let waiting = RefCell::new(Vec::with_capacity(lane.shared().mailbox.capacity()));
-        Self { waiting, idle: scheduler.watched(0), scheduler: scheduler.clone() }
+    pub fn new(lane: &Parts, discards: &Rc<Discards>, scheduler: &Scheduler) -> Self {
+        let waiting = RefCell::new(Vec::with_capacity(2 * lane.shared().mailbox.capacity()));
+        Self { waiting, idle: scheduler.watched(0), discards: discards.clone() }
     }
 
     /// Fills the empty transaction that `task` runs, locking its rows and pinning their pages.
@@ -66,14 +63,13 @@ impl Admission {
         }
         let waiting = &mut *self.waiting.borrow_mut();
         while let Some(job) = lane.jobs.take(Taker::Writes) {
-            let cursor = Cursor::new(lane.layout(), lane.number, job.first, job.blocks);
-            waiting.push(Waiting { job, cursor, frame: None, resume_at: 0 });
+            self.queue(lane, job, waiting);
         }
         if !is_time_to_gather(lane, waiting) {
             return false;
         }
         txn.in_sync = lane.array.members.in_sync_slots();
-        let mut filling = Filling { lane, task, txn, scheduler: &self.scheduler };
+        let mut filling = Filling { lane, task, txn };
         let mut stop = Stop::Done;
         waiting.retain_mut(|write| {
             if stop != Stop::Full {
@@ -85,11 +81,34 @@ impl Admission {
             }
             stop != Stop::Done
         });
+        if stop == Stop::Full
+            && let [only] = txn.jobs[..]
+            && let Some(place) = waiting.iter().position(|write| write.job.id == only)
+        {
+            waiting[place..].rotate_left(1);
+        }
         let gathered = !txn.rows.is_empty();
         if gathered {
             self.idle.update(|idle| idle & !(1 << txn.number));
         }
         gathered
+    }
+
+    /// A large unmap leaves only its two ends to transactions.
+    fn queue(&self, lane: &Parts, job: Taken, waiting: &mut Vec<Waiting>) {
+        let (layout, end) = (lane.layout(), job.first.0 + job.blocks);
+        let write =
+            |blocks| Waiting { job, cursor: Cursor::new(layout, lane.number, blocks), frame: None };
+        let Some(bands) = discard::bands_of(layout, &job) else {
+            return waiting.push(write(job.first.0..end));
+        };
+        let band_blocks = layout.band_rows * layout.data as u64;
+        let ends = [job.first.0..bands.start * band_blocks, bands.end * band_blocks..end];
+        for blocks in ends.into_iter().filter(|blocks| !blocks.is_empty()) {
+            lane.jobs.add_reference(job.id);
+            waiting.push(write(blocks));
+        }
+        self.discards.add(layout, job, bands);
     }
 }
 
@@ -99,7 +118,14 @@ fn is_time_to_gather(lane: &Parts, waiting: &[Waiting]) -> bool {
     if waiting.is_empty() {
         return false;
     }
-    if !lane.journal.has_room() || lane.frames.is_too_dirty() {
+    // With no merge under way to make room, a full table lets writes go on, and make pages dirty.
+    let awaits_merge =
+        || lane.checkpoints.is_merging() && lane.shards.iter().any(|it| it.is_table_full());
+    if !lane.journal.has_room()
+        || lane.frames.is_too_dirty()
+        || lane.checkpoints.is_overdue()
+        || awaits_merge()
+    {
         reached!(JournalFull);
         return false;
     }
@@ -116,7 +142,6 @@ struct Filling<'a> {
     lane: &'a Parts,
     task: usize,
     txn: &'a mut Transaction,
-    scheduler: &'a Scheduler,
 }
 
 impl Filling<'_> {
@@ -124,17 +149,14 @@ impl Filling<'_> {
         let (lane, layout) = (self.lane, self.lane.layout());
         // Blocks that are unwritten already need no zeroing, so such a job passes them over.
         let clears = matches!(write.job.kind, JobKind::Zero | JobKind::Unmap);
-        let mut skipped = 0;
-        while self.scheduler.has_come(write.resume_at) {
+        loop {
             let Some((row, mut columns)) = write.cursor.row(layout) else { return Stop::Done };
+            if lane.locks.is_fenced(row) {
+                break;
+            }
             let (page, within) = layout.page_of(row);
             if clears && lane.frames.is_known_unwritten(page) {
                 write.cursor.next_page(layout, within);
-                skipped += 1;
-                if skipped == SKIPPED_PAGES {
-                    crossed!(SkippedPages);
-                    write.resume_at = self.scheduler.now() + 1;
-                }
                 continue;
             }
             let Some(frame) = self.frame_for(write, page) else { break };
@@ -256,7 +278,8 @@ mod tests {
         fn new() -> Self {
             let array = array(Level::Raid5, 3);
             let (lane, scheduler) = Parts::for_test(&array, 8);
-            let admission = Admission::new(&lane, &scheduler);
+            let admission =
+                Admission::new(&lane, &Rc::new(Discards::new(1, &scheduler)), &scheduler);
             let transactions = [0, 1].map(|number| Transaction::new(&array, number).unwrap());
             Self { lane, scheduler, admission, transactions, inbox: Arc::new(Inbox::new(8)) }
         }
@@ -286,18 +309,18 @@ mod tests {
     }
 
     #[test]
-    fn a_long_write_goes_on_in_the_next_transaction_ahead_of_later_ones() {
+    fn a_write_that_fills_a_transaction_takes_turns_with_later_ones() {
         let mut bench = Bench::new();
         bench.submit(JobKind::Write, 0, 5);
         bench.submit(JobKind::Write, 8, 1);
         assert_eq!(bench.gather(0), [(0, 0b11), (1, 0b11)]);
-        assert_eq!(bench.gather(1), [(2, 0b01), (4, 0b01)]);
+        assert_eq!(bench.gather(1), [(4, 0b01), (2, 0b01)]);
     }
 
     #[test]
     fn an_unmap_of_unwritten_blocks_is_answered_with_no_transaction() {
         let mut bench = Bench::new();
-        bench.submit(JobKind::Unmap, 3, 60);
+        bench.submit(JobKind::Unmap, 3, 20);
         assert_eq!(bench.gather(0), []);
         assert_eq!(bench.inbox.pop(), Some((3, Ok(()))));
     }

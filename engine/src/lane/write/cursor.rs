@@ -5,10 +5,11 @@
 use std::ops::Range;
 
 use crate::format::layout::Layout;
-use crate::units::{Columns, HostBlock, Row};
+use crate::units::{Columns, Row};
 
 #[derive(Clone)]
 pub struct Cursor {
+    lane: usize,
     blocks: Range<u64>,
     stripe: u64,
     /// Rows of that stripe already passed.
@@ -16,20 +17,20 @@ pub struct Cursor {
 }
 
 impl Cursor {
-    pub fn new(layout: &Layout, lane: usize, first: HostBlock, blocks: u64) -> Self {
-        let stripe = first.0 / layout.stripe_blocks();
-        let mut cursor = Self { blocks: first.0..first.0 + blocks, stripe, step: 0 };
-        let owner = layout.lane_of(Row(stripe * layout.strip)) as u64;
-        if owner != lane as u64 {
-            cursor.skip_bands(layout, (lane as u64 + layout.lanes - owner) % layout.lanes);
+    pub fn new(layout: &Layout, lane: usize, blocks: Range<u64>) -> Self {
+        let stripe = blocks.start / layout.stripe_blocks();
+        let mut cursor = Self { lane, blocks, stripe, step: 0 };
+        if layout.lane_of(Row(stripe * layout.strip)) != lane {
+            cursor.next_band(layout);
         }
         cursor
     }
 
-    /// Goes to the start of the band that is `bands` after this one.
-    fn skip_bands(&mut self, layout: &Layout, bands: u64) {
+    /// Goes to the start of the lane's next band.
+    fn next_band(&mut self, layout: &Layout) {
         let stripes = layout.band_rows / layout.strip;
-        (self.stripe, self.step) = ((self.stripe / stripes + bands) * stripes, 0);
+        (self.stripe, self.step) =
+            (layout.next_band_of(self.lane, self.stripe / stripes + 1) * stripes, 0);
     }
 
     /// The row that the cursor is on, and the range's columns in it. `None` at the end.
@@ -54,7 +55,7 @@ impl Cursor {
             if base + high == self.blocks.end {
                 return None;
             } else if ((self.stripe + 1) * strip).is_multiple_of(layout.band_rows) {
-                self.skip_bands(layout, layout.lanes);
+                self.next_band(layout);
             } else {
                 (self.stripe, self.step) = (self.stripe + 1, 0);
             }
@@ -68,7 +69,7 @@ impl Cursor {
     /// Leaves the page of the present row, which is row number `within` of that page.
     pub fn next_page(&mut self, layout: &Layout, within: usize) {
         if layout.band_rows == layout.page_rows {
-            self.skip_bands(layout, layout.lanes);
+            self.next_band(layout);
         } else {
             // The strip is longer than a page, so the next page is in this same stripe.
             self.step += layout.page_rows - within as u64;
@@ -82,7 +83,7 @@ mod tests {
 
     use super::*;
     use crate::format::geometry::Geometry;
-    use crate::units::Page;
+    use crate::units::{HostBlock, Page};
     use crate::{JournalMode, Level, Spec};
 
     fn production_layout(rng: &mut fastrand::Rng) -> Layout {
@@ -96,7 +97,8 @@ mod tests {
             one_device: false,
             shape: None,
         };
-        Layout::new(Geometry::choose(&spec, rng.usize(level.members()), 1 << 33))
+        Layout::new(Geometry::choose(&spec, rng.usize(level.members()), 1 << 33, 2))
+            .with_lanes(spec.lanes)
     }
 
     /// With some pages skipped, as an unmap skips the unwritten ones.
@@ -111,7 +113,7 @@ mod tests {
             let is_skipped = |page: Page| seed % 2 == 1 && !page.0.is_multiple_of(3);
             let mut visited = BTreeSet::new();
             for lane in 0..layout.lanes as usize {
-                let mut cursor = Cursor::new(&layout, lane, HostBlock(first), blocks);
+                let mut cursor = Cursor::new(&layout, lane, first..first + blocks);
                 while let Some((row, columns)) = cursor.row(&layout) {
                     assert_eq!(layout.lane_of(row), lane, "seed {seed}");
                     let (page, within) = layout.page_of(row);

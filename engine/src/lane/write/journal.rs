@@ -104,7 +104,7 @@ impl Journal {
         Self {
             context: context.clone(),
             state: RefCell::new(state),
-            reserve: layout.geometry.transaction_ring_blocks().into(),
+            reserve: layout.transaction_ring_blocks() as u64,
             changed: scheduler.signal(),
             batch_durable: scheduler.signal(),
         }
@@ -112,7 +112,7 @@ impl Journal {
 
     /// In blocks. A transaction has one item waiting at most.
     pub fn longest_batch(layout: &Layout) -> usize {
-        layout.transactions() * layout.geometry.transaction_ring_blocks() as usize / 2
+        layout.transactions() * layout.transaction_ring_blocks() / 2
     }
 
     fn read<T>(&self, look: impl FnOnce(&State) -> T) -> T {
@@ -261,6 +261,10 @@ impl Journal {
 
     // For checkpoints.
 
+    pub fn tail(&self) -> BatchId {
+        self.read(|state| state.tail)
+    }
+
     pub fn head(&self) -> BatchId {
         self.read(|state| state.head)
     }
@@ -276,7 +280,7 @@ impl Journal {
 
     /// Whether a checkpoint begun now would move the tail.
     pub fn can_advance_tail(&self) -> bool {
-        self.checkpointable() != self.read(|state| state.tail)
+        self.checkpointable() != self.tail()
     }
 
     /// Whether it would free half the ring.

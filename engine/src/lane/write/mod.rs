@@ -7,11 +7,13 @@
 //! | `transaction` | those rows, and their buffers |
 //! | `prepare` | work out the new checksums and parity |
 //! | `journal`, `batches` | account for the ring; write records to it |
+//! | `discard` | unmap whole pages through the index |
 //! | `refused` | when a member fails a write and the array cannot do without it |
 
 pub mod admit;
 pub mod batches;
 mod cursor;
+pub mod discard;
 pub mod journal;
 mod prepare;
 mod refused;

@@ -56,7 +56,7 @@ async fn ready(task: &Task, lane: &Parts, txn: &mut Transaction) -> OrFailed {
         return Ok(());
     }
     let layout = lane.layout();
-    let mut area = PayloadArea::new(layout, lane.number, txn.number);
+    let mut area = PayloadArea::new(lane.number, txn.number);
     for (row, blocks) in txn.rows.iter().zip(txn.blocks.chunks(layout.width)) {
         for payload in area.place(layout, &row.change, row.rotation) {
             let buf = match payload.partial {

@@ -8,7 +8,7 @@ fn lane(frames: usize) -> (Parts, Scheduler) {
     Parts::for_test(&array(Level::Raid5, 3), frames)
 }
 
-fn dirty(frames: &Frames, page: u64, used: i32) -> Frame {
+fn dirty(frames: &Frames, page: u64, used: i64) -> Frame {
     let frame = frames.pin(Page(page)).unwrap();
     frames.mark_dirty(frame, Usage { used, lost: 0 });
     frames.unpin(frame);
@@ -16,7 +16,7 @@ fn dirty(frames: &Frames, page: u64, used: i32) -> Frame {
 }
 
 #[test]
-fn a_dirty_page_keeps_its_frame_until_its_checkpoint_has_ended() {
+fn a_dirty_page_keeps_its_frame_until_it_is_durable() {
     let (Parts { frames, .. }, scheduler) = &lane(2);
     let _pinned = frames.pin(Page(0)).unwrap();
     let frame = dirty(frames, 1, 1);
@@ -44,12 +44,12 @@ fn a_page_that_changes_after_it_was_copied_out_is_saved_again() {
 }
 
 #[test]
-fn half_the_frames_dirty_start_a_checkpoint_and_all_of_them_stop_writes() {
-    let (Parts { frames, .. }, scheduler) = &lane(6);
-    assert!(!holds(scheduler, 3, || frames.wants_checkpoint()));
+fn a_quarter_of_the_frames_dirty_start_a_write_back_and_half_stop_writes() {
+    let (Parts { frames, .. }, scheduler) = &lane(12);
+    assert!(!holds(scheduler, 3, || frames.wants_write_back()));
     for page in 1..=6 {
         dirty(frames, page, 0);
-        assert_eq!((frames.wants_checkpoint(), frames.is_too_dirty()), (page >= 3, page == 6));
+        assert_eq!((frames.wants_write_back(), frames.is_too_dirty()), (page >= 3, page == 6));
     }
     assert_eq!(woken(scheduler), [3]);
 }
@@ -58,7 +58,8 @@ fn half_the_frames_dirty_start_a_checkpoint_and_all_of_them_stop_writes() {
 fn a_written_page_is_loaded_and_if_that_fails_the_next_use_tries_again() {
     let (lane, scheduler) = &lane(2);
     let frames = &lane.frames;
-    lane.index.set(lane.node(0, 5), NodeRef::UNKNOWN);
+    let index = &lane.shards.lead().index;
+    index.set(index.node(0, 5), NodeRef::UNKNOWN);
     assert!(frames.is_known_unwritten(Page(4)) && !frames.is_known_unwritten(Page(5)));
     assert!(!holds(scheduler, 20, || frames.next_to_load().is_some()));
     let frame = frames.pin(Page(5)).unwrap();

@@ -1,0 +1,319 @@
+//! The table of one shard's deltas in memory, and the order in which their pages are merged.
+//!
+//! Each page has a chain of its deltas. The pages are grouped in *segments*, and each segment knows
+//! how far back in the log its deltas go. Merging always takes the segment that goes back furthest,
+//! page by page. Under an even load that is a cursor going round the shard, and it finds twice the
+//! average number of deltas on each page.
+//!
+//! Invariant: every delta in the table lies at or after `oldest()` in the log, or is bound for there.
+
+use std::ops::Range;
+
+use crate::format::log::Delta;
+use crate::format::node::{Entry, PAGE_ENTRIES};
+
+/// Memory for each delta, and for each page of a shard that has any.
+pub const DELTA_BYTES: usize = size_of::<Link>();
+pub const PAGE_BYTES: usize = size_of::<u32>();
+const SEGMENTS: usize = 64;
+
+/// A chain's end. Otherwise a link is named by its index plus one.
+const END: u32 = 0;
+/// In place of a chain: its deltas are now in a dirty frame, and the index does not show them yet.
+const IN_DIRTY_FRAME: u32 = u32::MAX;
+
+/// The fields of `Link::bits`, from the lowest: two places in the page, this flag, and a stamp.
+const PLACE_BITS: u32 = 10;
+const REPLAYED: u32 = 1 << (2 * PLACE_BITS);
+const STAMP_SHIFT: u32 = 2 * PLACE_BITS + 1;
+const STAMP_MASK: u64 = (u32::MAX >> STAMP_SHIFT) as u64;
+const _: () = assert!(PAGE_ENTRIES <= 1 << PLACE_BITS && DELTA_BYTES == 16);
+
+/// A chain runs from the newest delta of this start to its oldest. Then come those that were
+/// replayed from the log, oldest first, because the log is read backwards.
+#[derive(Clone, Copy)]
+struct Link {
+    next: u32,
+    bits: u32,
+    entries: [Entry; 2],
+}
+
+impl Link {
+    fn changes(self) -> [(usize, Entry); 2] {
+        let place = |index: u32| (self.bits >> (index * PLACE_BITS)) as usize % (1 << PLACE_BITS);
+        [(place(0), self.entries[0]), (place(1), self.entries[1])]
+    }
+
+    /// The low bits of the latest checkpoint to log this delta or one behind it in the chain.
+    fn stamp(self) -> u64 {
+        (self.bits >> STAMP_SHIFT).into()
+    }
+}
+
+/// A point in the log: a block's sequence number, and the checkpoint that writes it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LogPoint {
+    pub sequence: u64,
+    pub checkpoint: u64,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Segment {
+    deltas: usize,
+    oldest: Option<LogPoint>,
+}
+
+/// A merge that is part-way through a segment.
+struct Merge {
+    segment: usize,
+    pages: Range<usize>,
+    /// Where the segment's deltas will begin once the merge is done: at the first added since it began.
+    oldest_after: Option<LogPoint>,
+}
+
+pub struct Deltas {
+    /// By page. Plain words, so that the parts never used cost no memory.
+    chains: Vec<u32>,
+    links: Vec<Link>,
+    spare_links: u32,
+    len: usize,
+    segments: Vec<Segment>,
+    /// A segment has 2 to this power pages.
+    segment_shift: u32,
+    merge: Option<Merge>,
+}
+
+impl Deltas {
+    pub fn new(pages: usize) -> Self {
+        let segment_shift = pages.div_ceil(SEGMENTS).next_power_of_two().ilog2();
+        let (links, segments) =
+            (Vec::new(), vec![Segment::default(); (pages >> segment_shift) + 1]);
+        let chains = vec![END; pages];
+        Self { chains, links, spare_links: END, len: 0, segments, segment_shift, merge: None }
+    }
+
+    /// Sets address space aside for that many deltas. It is touched only as they come.
+    pub fn reserve(&mut self, deltas: usize) -> bool {
+        deltas < IN_DIRTY_FRAME as usize && self.links.try_reserve_exact(deltas).is_ok()
+    }
+
+    pub fn grow(&mut self, pages: usize) {
+        self.chains.resize(pages, END);
+        self.segments.resize((pages >> self.segment_shift) + 1, Segment::default());
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// The most memory that it has touched.
+    pub fn bytes(&self) -> usize {
+        self.links.len() * DELTA_BYTES + self.links.len().min(self.chains.len()) * PAGE_BYTES
+    }
+
+    fn link(&self, name: u32) -> Option<Link> {
+        (name != END && name != IN_DIRTY_FRAME).then(|| self.links[name as usize - 1])
+    }
+
+    /// Adds the newest delta of a page that is not dirty.
+    pub fn add(&mut self, delta: &Delta, at: LogPoint) {
+        self.insert(delta, at, (at.checkpoint as u32) << STAMP_SHIFT);
+    }
+
+    /// Adds a delta that is older than all that the table has.
+    pub fn replay(&mut self, delta: &Delta, at: LogPoint) {
+        let stamp = self.link(self.chains[delta.page()]).map_or(at.checkpoint, Link::stamp);
+        self.insert(delta, at, (stamp as u32) << STAMP_SHIFT | REPLAYED);
+    }
+
+    #[inline]
+    fn insert(&mut self, delta: &Delta, at: LogPoint, bits: u32) {
+        let (page, [(first, a), (second, b)]) = (delta.page(), delta.changes());
+        let next = self.chains[page];
+        invariant!(next != IN_DIRTY_FRAME, "a dirty page takes no delta");
+        let link =
+            Link { next, bits: bits | (second << PLACE_BITS | first) as u32, entries: [a, b] };
+        self.chains[page] = match self.link(self.spare_links) {
+            Some(spare) => {
+                self.links[self.spare_links as usize - 1] = link;
+                std::mem::replace(&mut self.spare_links, spare.next)
+            }
+            None => {
+                self.links.push(link);
+                self.links.len() as u32
+            }
+        };
+        self.len += 1;
+        let number = page >> self.segment_shift;
+        let segment = &mut self.segments[number];
+        segment.deltas += 1;
+        segment.oldest = Some(segment.oldest.map_or(at, |oldest| oldest.min(at)));
+        if let Some(merge) = self.merge.as_mut().filter(|merge| merge.segment == number) {
+            merge.oldest_after.get_or_insert(at);
+        }
+    }
+
+    /// Whether a page has changes that the index does not show.
+    pub fn has_changes(&self, page: usize) -> bool {
+        self.chains[page] != END
+    }
+
+    /// Whether it may have one from a checkpoint after `since`, up to `latest`. Only the low bits of
+    /// the number are kept, so an old delta can look new, but never the other way round.
+    pub fn changed_after(&self, page: usize, since: u64, latest: u64) -> bool {
+        let Some(newest) = self.link(self.chains[page]) else { return self.has_changes(page) };
+        since == 0
+            || since > latest
+            || latest.wrapping_sub(newest.stamp()) & STAMP_MASK < latest - since
+    }
+
+    /// Brings a page's entries up to date. Returns how many deltas that took.
+    pub fn apply(&self, page: usize, entries: &mut [Entry]) -> usize {
+        let mut is_final = [false; 1 << PLACE_BITS];
+        let chain =
+            std::iter::successors(self.link(self.chains[page]), |link| self.link(link.next));
+        let apply = |link: Link| {
+            for (place, entry) in link.changes() {
+                if !is_final[place] {
+                    (entries[place], is_final[place]) = (entry, link.bits & REPLAYED == 0);
+                }
+            }
+        };
+        chain.map(apply).count()
+    }
+
+    /// A page has turned dirty, so its frame holds its deltas now. Returns whether it may have had
+    /// one from `checkpoint`.
+    pub fn move_to_frame(&mut self, page: usize, checkpoint: u64) -> bool {
+        let Some(newest) = self.link(self.chains[page]) else { return false };
+        let mut name = std::mem::replace(&mut self.chains[page], IN_DIRTY_FRAME);
+        let mut count = 0;
+        while let Some(link) = self.link(name) {
+            self.links[name as usize - 1].next = std::mem::replace(&mut self.spare_links, name);
+            (name, count) = (link.next, count + 1);
+        }
+        self.len -= count;
+        let segment = &mut self.segments[page >> self.segment_shift];
+        segment.deltas -= count;
+        segment.oldest = segment.oldest.filter(|_| segment.deltas > 0);
+        newest.stamp() == checkpoint & STAMP_MASK
+    }
+
+    /// The index now shows all of a dirty page's changes.
+    pub fn page_saved(&mut self, page: usize) {
+        invariant!(self.link(self.chains[page]).is_none(), "a dirty page has no deltas");
+        if self.has_changes(page) {
+            self.chains[page] = END;
+        }
+    }
+
+    pub fn oldest(&self) -> Option<LogPoint> {
+        self.segments.iter().filter_map(|segment| segment.oldest).min()
+    }
+
+    /// The next page to merge. `None` at the end of a segment, until `end_merges`.
+    pub fn next_to_merge(&mut self) -> Option<usize> {
+        if self.merge.is_none() {
+            let oldest = Some(self.oldest()?);
+            let segment = self.segments.iter().position(|segment| segment.oldest == oldest)?;
+            let end = ((segment + 1) << self.segment_shift).min(self.chains.len());
+            self.merge = Some(Merge {
+                segment,
+                pages: segment << self.segment_shift..end,
+                oldest_after: None,
+            });
+        }
+        let pages = &mut self.merge.as_mut()?.pages;
+        let has_deltas = |&page: &usize| !matches!(self.chains[page], END | IN_DIRTY_FRAME);
+        pages.start = pages.clone().find(has_deltas).unwrap_or(pages.end);
+        pages.clone().next()
+    }
+
+    /// The page that `next_to_merge` gave is being merged.
+    pub fn advance_merge(&mut self) {
+        self.merge.as_mut().map(|merge| merge.pages.next());
+    }
+
+    /// Every page that the merge has passed is dirty now, unless one `failed`.
+    pub fn end_merges(&mut self, failed: bool) {
+        let Some(merge) = self.merge.take_if(|merge| failed || merge.pages.is_empty()) else {
+            return;
+        };
+        let segment = &mut self.segments[merge.segment];
+        // A segment that has grown meanwhile may have deltas on pages that the merge did not cover,
+        // but those are as new as any.
+        if !failed && segment.deltas > 0 {
+            invariant!(merge.oldest_after.is_some(), "a merge leaves only the deltas added since");
+            segment.oldest = merge.oldest_after;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    fn at(sequence: u64) -> LogPoint {
+        LogPoint { sequence, checkpoint: sequence }
+    }
+
+    fn delta(page: usize, place: usize, value: u32) -> Delta {
+        Delta::new(page, [(place, Entry(value)); 2])
+    }
+
+    #[test]
+    fn the_newest_value_wins_whether_it_was_replayed_or_added() {
+        let mut deltas = Deltas::new(4);
+        // The log is read from its head back.
+        for (sequence, place, value) in [(3, 0, 30), (3, 1, 31), (2, 0, 20), (1, 2, 12)] {
+            deltas.replay(&delta(1, place, value), at(sequence));
+        }
+        assert!(deltas.changed_after(1, 2, 5) && !deltas.changed_after(1, 3, 5));
+        [41, 51].into_iter().for_each(|value| deltas.add(&delta(1, 1, value), at(5)));
+        let mut entries = [Entry(9); 4];
+        assert_eq!(deltas.apply(1, &mut entries), 6);
+        assert_eq!(entries, [30, 51, 12, 9].map(Entry));
+        assert_eq!(deltas.oldest(), Some(at(1)));
+    }
+
+    #[test]
+    fn a_dirty_page_counts_as_changed_until_it_is_saved() {
+        let mut deltas = Deltas::new(4);
+        deltas.add(&delta(2, 0, 7), at(6));
+        assert!(deltas.move_to_frame(2, 6));
+        assert_eq!((deltas.len(), deltas.oldest()), (0, None));
+        assert!(deltas.changed_after(2, 9, 10));
+        deltas.page_saved(2);
+        assert!(!deltas.has_changes(2));
+    }
+
+    #[test]
+    fn merging_never_lets_the_log_s_tail_pass_a_delta_and_finds_twice_the_average() {
+        const PAGES: usize = 2000;
+        const LIMIT: usize = 5 * PAGES;
+        let (mut deltas, mut rng) = (Deltas::new(PAGES), fastrand::Rng::with_seed(1));
+        let (mut first_of, mut merged) = (BTreeMap::new(), 0);
+        for write in 0..20 * LIMIT {
+            let (page, now) = (rng.usize(..PAGES), at(write as u64 / 100));
+            deltas.add(&delta(page, 0, 2), now);
+            first_of.entry(page).or_insert(now);
+            while deltas.len() >= LIMIT {
+                if let Some(page) = deltas.next_to_merge() {
+                    deltas.advance_merge();
+                    deltas.move_to_frame(page, 0);
+                    deltas.page_saved(page);
+                    first_of.remove(&page);
+                    merged += usize::from(write >= 10 * LIMIT);
+                }
+                deltas.end_merges(false);
+            }
+            if write % 1000 == 0 {
+                assert!(deltas.oldest() <= first_of.values().min().copied(), "write {write}");
+            }
+        }
+        assert!(10 * LIMIT / merged >= 9, "{merged} pages merged");
+        assert!(deltas.links.len() <= LIMIT);
+    }
+}

@@ -1,0 +1,155 @@
+//! Reading a shard's checksum log back, and repairing its copies.
+//!
+//! Both go from the newest block to the oldest, since each block has the CRC of the one before.
+//! Unlike a page, a log block is repaired in place: it never changes, so a torn repair harms nothing.
+
+use super::copies;
+use super::shard::Shard;
+use crate::array::OrFailed;
+use crate::buffer::{Buf, Pool};
+use crate::format::layout::Copies;
+use crate::format::log::LogBlock;
+use crate::lane::parts::Parts;
+use crate::runtime::{Step, Task};
+use crate::{Block, Op};
+
+/// A block of a log, and its CRC unless the block that had that is lost.
+#[derive(Clone, Copy)]
+struct Wanted<'a> {
+    lane: &'a Parts,
+    shard: &'a Shard,
+    sequence: u64,
+    crc: Option<u32>,
+}
+
+impl Wanted<'_> {
+    fn decode<'b>(&self, block: &'b Block) -> Option<LogBlock<'b>> {
+        let (lane, shard) = (self.lane, self.shard);
+        LogBlock::decode(lane.array.uuid(), shard.number, self.sequence, block)
+            .filter(|_| self.crc.is_none_or(|crc| LogBlock::has_crc(block, crc)))
+            .filter(|it| it.fits(shard.index.len(0), lane.layout().page_entries()))
+    }
+
+    fn is_in(&self, block: &Block) -> bool {
+        self.decode(block).is_some()
+    }
+}
+
+/// What reading a log back has met.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Health {
+    Good,
+    BadCopies,
+    LostBlocks,
+}
+
+/// Fills the shard's table from its log. The index must have been read.
+pub async fn replay(task: &Task, lane: &Parts, shard: &Shard, pool: &Pool) -> OrFailed<Health> {
+    let bounds = shard.log().bounds();
+    let places = |sequence| lane.layout().log_copies(shard.number, bounds.place_of(sequence));
+    let (mut health, mut crc, mut end) = (Health::Good, Some(bounds.head_crc), bounds.head);
+    while end > bounds.tail {
+        // The first copies of many at once. Only one that is not good is then searched for.
+        let run = end.saturating_sub(pool.len() as u64).max(bounds.tail)..end;
+        let buf = |sequence| pool.get((sequence - run.start) as usize);
+        run.clone().for_each(|it| copies::push_first(task, lane, &places(it), buf(it)));
+        task.finish().await;
+        for sequence in run.clone().rev() {
+            let (wanted, buf) = (Wanted { lane, shard, sequence, crc }, buf(sequence));
+            let replay = |block: &Block| {
+                wanted
+                    .decode(block)
+                    .inspect(|it| shard.replay(sequence, it))
+                    .map(|it| it.previous_crc)
+            };
+            crc = buf.read(replay);
+            if crc.is_none() {
+                let found =
+                    copies::find_good(task, lane, &places(sequence), |it| wanted.is_in(it), buf)
+                        .await?;
+                crc = found.is_good.then(|| buf.read(replay)).flatten();
+                health =
+                    health.max(if crc.is_some() { Health::BadCopies } else { Health::LostBlocks });
+            }
+            if crc.is_none() {
+                shard.merge_past(sequence);
+            }
+            if sequence % 64 == 0 {
+                task.yield_now().await?;
+            }
+        }
+        end = run.start;
+    }
+    Ok(health)
+}
+
+/// What to do with the live blocks of a log.
+#[derive(Clone, Copy)]
+pub enum Repair {
+    /// Check every copy on the members that are in sync, and rewrite the bad ones.
+    Scrub,
+    /// Give the members that are being rebuilt the blocks that were written after this checkpoint.
+    Rebuild { since: u64 },
+}
+
+/// Returns how many bad copies it has rewritten. `scratch` has two blocks.
+pub async fn repair(
+    task: &Task,
+    lane: &Parts,
+    shard: &Shard,
+    what: Repair,
+    scratch: &Pool,
+) -> OrFailed<u64> {
+    let (bounds, [good, other]) = (shard.log().bounds(), [scratch.get(0), scratch.get(1)]);
+    let (mut crc, mut repaired) = (bounds.head_crc, 0);
+    for sequence in (bounds.tail..bounds.head).rev() {
+        let Some(place) = shard.hold_log_block(Some(sequence)) else { break };
+        let wanted = Wanted { lane, shard, sequence, crc: Some(crc) };
+        let places = lane.layout().log_copies(shard.number, place);
+        let found = copies::find_good(task, lane, &places, |it| wanted.is_in(it), good).await?;
+        let header =
+            |block: &Block| wanted.decode(block).map(|it| (it.checkpoint, it.previous_crc));
+        let Some((checkpoint, previous_crc)) = good.read(header).filter(|_| found.is_good) else {
+            // The table still has its deltas, and those before it, so nothing is lost if they are
+            // merged before the next start.
+            shard.merge_past(sequence);
+            break;
+        };
+        crc = previous_crc;
+        match what {
+            Repair::Rebuild { since } if checkpoint <= since || planted!(LogNotRebuilt) => break,
+            Repair::Rebuild { .. } => {
+                reached!(LogBlockRebuilt);
+                for (device, at) in copies::held_by(lane, &places, |route| route.rebuilding) {
+                    task.push(Op::Write, device, at, good);
+                }
+                // The checkpoint that ends the rebuild flushes it.
+                task.finish_writes().await;
+            }
+            Repair::Scrub => repaired += scrub_block(task, wanted, &places, [good, other]).await?,
+        }
+    }
+    shard.hold_log_block(None);
+    Ok(repaired)
+}
+
+async fn scrub_block(
+    task: &Task,
+    wanted: Wanted<'_>,
+    places: &Copies,
+    [good, other]: [Buf; 2],
+) -> OrFailed<u64> {
+    let mut repaired = 0;
+    for place @ (device, at) in copies::held_by(wanted.lane, places, |route| route.in_sync) {
+        let fault = copies::fault_in(task, place, |it| wanted.is_in(it), other).await?;
+        if let Some(fault) = fault {
+            task.push(Op::Write, device, at, good);
+            task.make_durable(Step::Other).await?;
+            let rewritten = !task.failed_at(device, at);
+            copies::count(wanted.lane, place, fault, rewritten);
+            repaired += u64::from(rewritten);
+            reached!(LogCopyRepaired);
+        }
+    }
+    Ok(repaired)
+}

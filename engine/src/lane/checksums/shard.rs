@@ -1,0 +1,417 @@
+//! One shard of the checksums: what has changed in it since its last root, and when to merge.
+//!
+//! Invariants:
+//! - A page's present entries are its frame's if that is dirty. Otherwise they are those that the
+//!   index leads to, with the table's deltas applied.
+//! - A root's counts are those of the pages that it leads to, with its log applied.
+//! - Deltas are stamped with the next checkpoint to begin, which logs them. Pages are stamped with the
+//!   next to end, whose root names them.
+
+use std::cell::{Ref, RefCell};
+
+use super::budget::deltas_per_write;
+use super::deltas::{Deltas, LogPoint};
+use super::index::{Index, TOP};
+use super::log::Log;
+use super::roots::Roots;
+use super::schedule::CHANGED_PAGES;
+use crate::Micros;
+use crate::format::log::{Delta, LogBlock, LogBounds};
+use crate::format::node::{Entry, Node};
+use crate::format::root::Root;
+use crate::lane::context::Context;
+use crate::runtime::{Scheduler, Signal};
+
+/// On real drives, a log with fewer places would be merged more often than pages are written without.
+const MIN_LOG_PLACES: u64 = 8;
+/// A delta is merged before it is this many checkpoints old: see `NodeRef::takes_deltas_of`.
+const OLDEST_DELTA: u64 = 1 << 27;
+/// After a page could not be read, merges pause for this long. Changes then make their pages dirty.
+const MERGE_RETRY: Micros = 10_000_000;
+
+/// A change in the numbers of used and of lost data blocks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    pub used: i64,
+    pub lost: i64,
+}
+
+impl std::ops::AddAssign for Usage {
+    fn add_assign(&mut self, other: Self) {
+        (self.used, self.lost) = (self.used + other.used, self.lost + other.lost);
+    }
+}
+
+/// How badly a shard needs pages merged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Pressure {
+    Low,
+    /// Worth merging along with another shard's pages.
+    Rising,
+    High,
+}
+
+struct State {
+    deltas: Deltas,
+    /// Most deltas that the table takes. A start may have replayed more.
+    limit: usize,
+    log: Log,
+    /// The number of the next checkpoint to begin.
+    next_checkpoint: u64,
+    /// Of the deltas since the last one began, and of all else that the next root will count.
+    delta_usage: Usage,
+    saved_usage: Usage,
+    /// Something has changed since the last checkpoint began.
+    changed: bool,
+    /// The last checkpoint wrote more than a root. A root can only vouch for the checkpoints before
+    /// its own, so until the next root, a member that left would have to catch up on that too.
+    unconfirmed: bool,
+    /// Index blocks to write again though nothing under them changed.
+    stale_nodes: Vec<Node>,
+    /// The log is damaged just before this block, so all that is older must be merged.
+    merge_before: u64,
+    merge_resumes: Micros,
+}
+
+impl State {
+    /// The tail that a checkpoint begun now would give the log.
+    fn possible_tail(&self) -> u64 {
+        let head = self.log.head_with(0);
+        self.deltas.oldest().map_or(head, |oldest| oldest.sequence.min(head))
+    }
+
+    /// Cheap, and true whenever the log may need anything.
+    fn is_log_filling(&self) -> bool {
+        let LogBounds { capacity, tail, .. } = self.log.bounds();
+        4 * (self.log.head_with(0) - tail) > 3 * capacity
+    }
+}
+
+pub struct Shard {
+    pub number: usize,
+    pub index: Index,
+    pub roots: Roots,
+    context: Context,
+    state: RefCell<State>,
+    changed: Signal,
+    scheduler: Scheduler,
+}
+
+impl Shard {
+    pub fn new(context: &Context, number: usize, scheduler: &Scheduler) -> Self {
+        let layout = context.layout();
+        let pages = layout.shard_pages(number, context.array.rows());
+        let index = Index::new(number, pages, layout.geometry.shape.fanout as usize);
+        let state = State {
+            deltas: Deltas::new(pages),
+            limit: 0,
+            log: Log::default(),
+            next_checkpoint: 1,
+            delta_usage: Usage::default(),
+            saved_usage: Usage::default(),
+            changed: false,
+            unconfirmed: false,
+            stale_nodes: Vec::new(),
+            merge_before: 0,
+            merge_resumes: 0,
+        };
+        Self {
+            number,
+            roots: Roots::new(number, index.len(TOP)),
+            index,
+            context: context.clone(),
+            state: RefCell::new(state),
+            changed: scheduler.signal(),
+            scheduler: scheduler.clone(),
+        }
+    }
+
+    fn read<T>(&self, look: impl FnOnce(&State) -> T) -> T {
+        self.changed.watch();
+        look(&self.state.borrow())
+    }
+
+    fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        self.changed.notify();
+        change(&mut self.state.borrow_mut())
+    }
+
+    // For a start.
+
+    /// Lets the table take that many deltas. Returns false if memory ran out.
+    pub fn allow_deltas(&self, limit: usize) -> bool {
+        let layout = self.context.layout();
+        let between_checkpoints = CHANGED_PAGES * deltas_per_write(layout) / layout.shards as usize;
+        self.update(|state| {
+            state.limit = limit;
+            state.log.set_buffer(2 * between_checkpoints.min(limit));
+            state.deltas.reserve(limit)
+        })
+    }
+
+    /// Goes on from the root that a scan has found.
+    pub fn resume(&self, root: &Root) {
+        self.index.level(TOP).zip(&root.top).for_each(|(node, &it)| self.index.set(node, it));
+        self.roots.adopt(root);
+        self.update(|state| {
+            state.next_checkpoint = root.number + 1;
+            state.log.resume(root.log);
+        });
+    }
+
+    /// Takes in a block of the log. They must come newest first, after the index.
+    pub fn replay(&self, sequence: u64, block: &LogBlock<'_>) {
+        let at = LogPoint { sequence, checkpoint: block.checkpoint };
+        self.update(|state| {
+            for delta in block.deltas.iter().rev() {
+                let is_live = self.index.page(delta.page()).takes_deltas_of(block.checkpoint);
+                if is_live || planted!(StaleDeltasReplayed) {
+                    reached!(DeltaReplayed);
+                    self.index.note_used(delta.page());
+                    state.deltas.replay(delta, at);
+                } else {
+                    reached!(StaleDeltaSkipped);
+                }
+            }
+        });
+    }
+
+    /// Lets the log use the room that the array has for it, as soon as it can.
+    pub fn grow_log(&self) {
+        let (array, layout) = (&self.context.array, self.context.layout());
+        let places = layout.log_places(self.number, array.rows());
+        let least = if layout.geometry.alignment == 1 { 1 } else { MIN_LOG_PLACES };
+        if array.has_logs() && places >= least {
+            self.update(|state| state.log.grow(places));
+        }
+    }
+
+    pub fn grow(&self, rows: u64) {
+        let pages = self.context.layout().shard_pages(self.number, rows);
+        self.index.grow(pages);
+        self.update(|state| state.deltas.grow(pages));
+    }
+
+    // For changing and loading pages.
+
+    /// Records changes to a page that is not dirty, if the table and the log have room.
+    pub fn try_add_deltas(&self, deltas: &[Delta], usage: Usage) -> bool {
+        let (state, page) = (&mut *self.state.borrow_mut(), deltas[0].page());
+        if !state.log.has_room(deltas.len())
+            || !self.index.page(page).takes_deltas_of(state.next_checkpoint)
+        {
+            return false;
+        }
+        if state.deltas.len() + deltas.len() > state.limit {
+            crossed!(DeltaTableFull);
+            return false;
+        }
+        let at =
+            LogPoint { sequence: state.log.next_sequence(), checkpoint: state.next_checkpoint };
+        for delta in deltas {
+            state.deltas.add(delta, at);
+            state.log.push(*delta);
+        }
+        self.index.note_used(page);
+        state.delta_usage += usage;
+        state.changed = true;
+        self.changed.notify();
+        true
+    }
+
+    /// A page has turned dirty, so its frame holds its deltas now.
+    pub fn page_dirtied(&self, page: usize) {
+        self.update(|state| {
+            if state.deltas.move_to_frame(page, state.next_checkpoint)
+                && !planted!(DeadDeltasLogged)
+            {
+                state.log.drop_unlogged(page);
+            }
+            state.changed = true;
+        });
+    }
+
+    /// A dirty page is being written: with this CRC and whether it holds a lost entry, or not at all
+    /// because it is empty.
+    pub fn page_saved(&self, page: usize, written: Option<(u32, bool)>, usage: Usage) {
+        let checkpoint = self.roots.checkpoint() + 1;
+        self.index.save_page(page, |old| match written {
+            Some((crc, has_lost)) => old.rewritten(crc, checkpoint, has_lost),
+            None => old.emptied(checkpoint),
+        });
+        self.update(|state| {
+            state.deltas.page_saved(page);
+            state.saved_usage += usage;
+        });
+    }
+
+    pub fn has_deltas(&self, page: usize) -> bool {
+        self.state.borrow().deltas.has_changes(page)
+    }
+
+    /// Brings entries that were read from the members up to date. Returns how many deltas that took.
+    pub fn apply_deltas(&self, page: usize, entries: &mut [Entry]) -> usize {
+        self.state.borrow().deltas.apply(page, entries)
+    }
+
+    /// Whether a page holds anything that a member with checkpoint `since` may lack. With zero for
+    /// that, it is whether the page holds anything at all.
+    pub fn page_changed_after(&self, page: usize, since: u64) -> bool {
+        let state = self.state.borrow();
+        let overlooked = since != 0 && planted!(CatchUpMissesDeltas);
+        self.index.page(page).written_after(since, self.roots.checkpoint() + 1)
+            || (!overlooked && state.deltas.changed_after(page, since, state.next_checkpoint))
+    }
+
+    /// Has an index block written by the next checkpoint.
+    pub fn mark_stale(&self, node: Node) {
+        self.update(|state| {
+            state.stale_nodes.push(node);
+            state.changed = true;
+        });
+    }
+
+    // For merging.
+
+    pub fn pressure(&self) -> Pressure {
+        self.read(|state| {
+            let (len, limit, log) = (state.deltas.len(), state.limit, state.log.bounds());
+            if len == 0 || !self.scheduler.has_come(state.merge_resumes) {
+                return Pressure::Low;
+            }
+            if len >= limit - limit / 32 {
+                crossed!(DeltaTableHigh);
+                return Pressure::High;
+            }
+            // The oldest delta takes a search to find, so it is looked for only with a reason.
+            let may_matter = state.is_log_filling()
+                || log.tail < state.merge_before
+                || state.next_checkpoint >= OLDEST_DELTA;
+            if let Some(oldest) = may_matter.then(|| state.deltas.oldest()).flatten() {
+                if 4 * state.log.head_with(0).saturating_sub(oldest.sequence) > 3 * log.capacity {
+                    crossed!(LogHigh);
+                    return Pressure::High;
+                }
+                let age = state.next_checkpoint.saturating_sub(oldest.checkpoint);
+                if oldest.sequence < state.merge_before || age >= OLDEST_DELTA {
+                    return Pressure::High;
+                }
+            }
+            if len >= limit - limit / 24 { Pressure::Rising } else { Pressure::Low }
+        })
+    }
+
+    /// Whether the table is about to refuse deltas. One that a start has overfilled does not count,
+    /// since writes could wait long for that to end.
+    pub fn is_table_full(&self) -> bool {
+        self.read(|state| {
+            (state.limit - state.limit / 128..=state.limit).contains(&state.deltas.len())
+                && state.limit > 0
+        })
+    }
+
+    /// Offers `take` the next page to merge, if there is one, and goes past it if it is taken.
+    pub fn offer_merge(&self, take: impl FnOnce(usize) -> bool) -> bool {
+        let page = self.state.borrow_mut().deltas.next_to_merge();
+        let taken = page.is_some_and(take);
+        if taken {
+            self.state.borrow_mut().deltas.advance_merge();
+        }
+        taken
+    }
+
+    /// The pages that were taken are dirty now, unless one could not be read.
+    pub fn end_merges(&self, failed: bool) {
+        self.update(|state| {
+            state.deltas.end_merges(failed);
+            if failed {
+                state.merge_resumes = self.scheduler.now() + MERGE_RETRY;
+            }
+        });
+    }
+
+    /// No copy of this log block is good, so the log must be rid of it.
+    pub fn merge_past(&self, sequence: u64) {
+        self.update(|state| state.merge_before = state.merge_before.max(sequence + 1));
+    }
+
+    // For checkpoints.
+
+    /// Whether a checkpoint has anything to write for this shard.
+    pub fn has_unsaved(&self) -> bool {
+        self.read(|it| it.changed || it.unconfirmed || it.possible_tail() != it.log.bounds().tail)
+    }
+
+    /// Whether deltas will soon be refused unless a checkpoint logs them, or frees some of the log.
+    pub fn wants_checkpoint(&self) -> bool {
+        self.read(|state| {
+            if state.log.is_buffer_half_full() {
+                crossed!(LogBuffer);
+                return true;
+            }
+            let LogBounds { capacity, tail, .. } = state.log.bounds();
+            let is_nearly_full = 8 * (state.log.head_with(1) - tail) > 7 * capacity;
+            (is_nearly_full || tail < state.merge_before)
+                && state.possible_tail() > tail.max(state.merge_before.saturating_sub(1))
+        })
+    }
+
+    /// Takes every change so far for a checkpoint, and starts `root` off as the one to end it.
+    pub fn begin_checkpoint(&self, root: &mut Root) {
+        self.grow_log();
+        self.roots.durable(|durable| root.copy_from(durable));
+        (root.complete, root.number) = (root.number, root.number + 1);
+        self.update(|state| {
+            invariant!(
+                root.number == state.next_checkpoint,
+                "deltas are stamped with their checkpoint"
+            );
+            state.next_checkpoint += 1;
+            let tail = match planted!(LogTailPastLiveDeltas) {
+                true => state.possible_tail().max(state.log.bounds().head),
+                false => state.possible_tail(),
+            };
+            root.log = LogBounds { tail, ..state.log.bounds() };
+            state.log.freeze();
+            state.saved_usage += std::mem::take(&mut state.delta_usage);
+            state.changed = false;
+        });
+    }
+
+    pub fn log(&self) -> Ref<'_, Log> {
+        Ref::map(self.state.borrow(), |state| &state.log)
+    }
+
+    /// See [`Log::hold`].
+    pub fn hold_log_block(&self, sequence: Option<u64>) -> Option<u64> {
+        self.update(|state| state.log.hold(sequence))
+    }
+
+    pub fn take_stale(&self) -> Vec<Node> {
+        self.update(|state| std::mem::take(&mut state.stale_nodes))
+    }
+
+    /// The checkpoint has written its pages and index blocks: puts what they come to in its root.
+    pub fn complete_root(&self, root: &mut Root) {
+        let usage = self.update(|state| std::mem::take(&mut state.saved_usage));
+        root.used_blocks = root.used_blocks.saturating_add_signed(usage.used);
+        root.lost_blocks = root.lost_blocks.saturating_add_signed(usage.lost);
+        root.top.clear();
+        root.top.extend(self.index.level(TOP).map(|node| self.index.get(node)));
+    }
+
+    /// `root` is durable.
+    pub fn end_checkpoint(&self, root: &Root, wrote_nodes: bool) {
+        self.update(|state| {
+            state.unconfirmed = wrote_nodes || root.log.head != state.log.bounds().head;
+            state.log.end_checkpoint(root.log);
+        });
+    }
+
+    pub fn table_bytes(&self) -> usize {
+        self.state.borrow().deltas.bytes()
+    }
+}
+
+#[cfg(test)]
+mod tests;

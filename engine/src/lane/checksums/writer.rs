@@ -1,0 +1,154 @@
+//! Writing pages, log blocks and index blocks, a pool's worth at a time.
+
+use super::index::TOP;
+use super::shard::Shard;
+use crate::Op;
+use crate::array::OrFailed;
+use crate::buffer::{Buf, Pool};
+use crate::cache::Frame;
+use crate::format::layout::Copies;
+use crate::format::log::LogBlock;
+use crate::format::node::Entry;
+use crate::format::root::Root;
+use crate::lane::parts::Parts;
+use crate::runtime::{Step, Task};
+use crate::units::Devices;
+
+/// Pages that are copied out before the thread does something else.
+const PAGES_PER_POLL: usize = 64;
+
+pub struct Writer<'a> {
+    task: &'a Task,
+    lane: &'a Parts,
+    pool: &'a Pool,
+    /// Where each block in the pool goes.
+    buffered: Vec<Copies>,
+    /// What the blocks in the pool are.
+    step: Step,
+    /// The pages being written.
+    frames: Vec<Frame>,
+    numbers: Vec<usize>,
+}
+
+impl<'a> Writer<'a> {
+    pub fn new(task: &'a Task, lane: &'a Parts, pool: &'a Pool) -> Self {
+        let groups = lane.shards.iter().map(|shard| shard.index.len(1)).max();
+        Self {
+            task,
+            lane,
+            pool,
+            buffered: Vec::with_capacity(pool.len()),
+            step: Step::Nodes,
+            frames: Vec::with_capacity(lane.frames.most_dirty()),
+            numbers: Vec::with_capacity(groups.unwrap_or(0)),
+        }
+    }
+
+    /// Takes the pages that are dirty at this moment, for `write_pages`.
+    pub fn take_dirty_pages(&mut self) {
+        self.lane.frames.begin_save(&mut self.frames);
+    }
+
+    /// Sends the pages out, each as it is when its turn comes. An empty one is only marked so.
+    pub async fn write_pages(&mut self) -> OrFailed {
+        let (lane, cache) = (self.lane, self.lane.cache());
+        self.frames.sort_unstable_by_key(|&frame| cache.page(frame));
+        for index in 0..self.frames.len() {
+            if index % PAGES_PER_POLL == PAGES_PER_POLL - 1 {
+                self.task.yield_now().await?;
+            }
+            let (frame, buf) = (self.frames[index], self.next_buf().await?);
+            let (shard, number) = lane.shards.of(cache.page(frame));
+            let (node, usage) = (shard.index.node(0, number), lane.frames.mark_clean(frame));
+            if cache.is_empty(frame) {
+                reached!(PageEmptied);
+                shard.page_saved(number, None, usage);
+                continue;
+            }
+            let mut has_lost = false;
+            let entries = cache.entries(frame, 0).map(|entry| {
+                has_lost |= entry == Entry::LOST;
+                entry.0.to_le_bytes()
+            });
+            let crc = buf.write(|block| node.encode(lane.array.uuid(), entries, block));
+            shard.page_saved(number, Some((crc, has_lost)), usage);
+            self.buffered.push(lane.layout().node_copies(node, shard.index.get(node).side()));
+        }
+        Ok(())
+    }
+
+    /// Lets the pages leave the cache. They must have been flushed.
+    pub fn release_pages(&mut self) {
+        self.lane.frames.end_save(&mut self.frames);
+    }
+
+    /// Appends the deltas that a checkpoint has taken to the log in its root.
+    pub async fn write_log(&mut self, shard: &Shard, root: &mut Root) -> OrFailed {
+        for index in 0.. {
+            if shard.log().frozen_block(index).is_none() {
+                break;
+            }
+            let (buf, log) = (self.next_buf().await?, shard.log());
+            let deltas = log.frozen_block(index).unwrap_or_default();
+            let block =
+                LogBlock { checkpoint: root.number, previous_crc: root.log.head_crc, deltas };
+            let (array, sequence) = (self.lane.array.uuid(), root.log.head);
+            let place =
+                root.log.push(buf.write(|to| block.encode(array, shard.number, sequence, to)));
+            reached!(DeltaLogged);
+            if place == 0 && sequence > 0 {
+                reached!(LogWrapped);
+            }
+            self.buffered.push(self.lane.layout().log_copies(shard.number, place));
+            self.step = Step::Log;
+        }
+        Ok(())
+    }
+
+    /// Writes the index blocks above the pages saved since the last root, and the stale ones. Returns
+    /// whether there were any.
+    pub async fn write_index_blocks(&mut self, shard: &Shard, checkpoint: u64) -> OrFailed<bool> {
+        let (array, index, stale) = (&self.lane.array, &shard.index, shard.take_stale());
+        self.numbers.clear();
+        index.take_changed(&mut self.numbers);
+        for level in 1..=TOP {
+            if level > 1 {
+                self.numbers.iter_mut().for_each(|number| *number = index.parent(*number));
+            }
+            self.numbers.extend(stale.iter().filter(|it| it.level == level).map(|it| it.number));
+            self.numbers.sort_unstable();
+            self.numbers.dedup();
+            for place in 0..self.numbers.len() {
+                let (node, buf) = (index.node(level, self.numbers[place]), self.next_buf().await?);
+                let entries = index.children(node).map(|child| index.get(child).0.to_le_bytes());
+                let crc = buf.write(|block| node.encode(array.uuid(), entries, block));
+                index.set(node, index.get(node).rewritten(crc, checkpoint, false));
+                self.buffered.push(array.layout.node_copies(node, index.get(node).side()));
+            }
+        }
+        Ok(!self.numbers.is_empty())
+    }
+
+    /// A free block of the pool. It counts as used once its places are in `buffered`.
+    async fn next_buf(&mut self) -> OrFailed<Buf> {
+        if self.buffered.len() == self.pool.len() {
+            crossed!(CheckpointBuffers);
+            self.flush(Devices::EMPTY).await?;
+        }
+        Ok(self.pool.get(self.buffered.len()))
+    }
+
+    /// Makes the buffered blocks durable, and flushes `also`.
+    pub async fn flush(&mut self, also: Devices) -> OrFailed {
+        let push = || {
+            for (index, copies) in self.buffered.iter().enumerate() {
+                let buf = self.pool.get(index);
+                copies.iter().for_each(|&(slot, at)| self.task.push_slot(Op::Write, slot, at, buf));
+            }
+        };
+        self.task.write_metadata(self.step, also, push).await?;
+        self.buffered.clear();
+        self.step = Step::Nodes;
+        Ok(())
+    }
+}
