@@ -12,6 +12,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Protocol
 
+# As a size: let the module choose. The RPC takes that as null.
+AUTO = object()
+
+
+def size_or_auto(text: str) -> object:
+    return AUTO if text == "auto" else int(text)
+
 
 class Subparsers(Protocol):
     def add_parser(self, name: str, *, help: str, description: str) -> argparse.ArgumentParser: ...
@@ -31,7 +38,8 @@ class Method:
 
     def call(self, args: argparse.Namespace) -> None:
         given = {name: getattr(args, name) for name in self.parameters}
-        result = args.client.call(self.name, {k: v for k, v in given.items() if v is not None})
+        params = {k: None if v is AUTO else v for k, v in given.items() if v is not None}
+        result = args.client.call(self.name, params)
         # As with SPDK's own commands, plain success prints nothing.
         if result is not None and result is not True:
             print(result if isinstance(result, str) else json.dumps(result, indent=2))
@@ -54,8 +62,9 @@ def add_create(method: Callable[[str, str], Method]) -> None:
 
 def add_options(method: Callable[[str, str], Method]) -> None:
     options = method("bdev_csraid_set_options", "Set options for the arrays that start later")
+    summary = "most memory for each array's checksums, or 'auto'"
+    options.add("--checksum-cache-mb", type=size_or_auto, metavar="N", help=summary)
     for flag, summary in [
-        ("--checksum-cache-mb", "memory for each array's checksums"),
         ("--checksum-cache-blocks", "the same, in blocks of 4 KiB"),
         ("--member-timeout-ms", "fail a member that takes this long to answer"),
         ("--max-checksum-errors", "fail a member after this many bad blocks in an hour"),

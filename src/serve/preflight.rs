@@ -29,12 +29,12 @@ fn choose_cores(wanted: &Cores, allowed: &[usize]) -> Result<Vec<usize>> {
     }
 }
 
-/// Bytes for SPDK's heap: its own pools, and each array's cache and buffers.
+/// Bytes for SPDK's heap: its own pools, and each array's buffers. Checksums are not kept there,
+/// but in the process's own heap.
 pub fn memory(config: &Config, cores: usize) -> u64 {
-    let cache_mb = config.options.get("checksum_cache_mb").and_then(|mb| mb.as_u64());
     let arrays = config.arrays.iter().map(|array| {
         let lanes = array.lanes.map_or(cores.min(16) as u64, u64::from);
-        cache_mb.unwrap_or(64) + 128 * lanes + 16 * cores as u64
+        64 + 128 * lanes + 16 * cores as u64
     });
     config.memory.unwrap_or((512 + 64 * cores as u64 + arrays.sum::<u64>()) * MIB)
 }

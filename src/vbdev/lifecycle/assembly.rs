@@ -13,7 +13,7 @@ use super::device::{Device, candidates};
 use super::engine::{self, Engine};
 use super::registry::{ConfigLock, Registry};
 use super::state::{LastError, Transition};
-use super::{events, rejoin, scan};
+use super::{events, rejoin, resources, scan};
 use crate::vbdev::io::{member, stack};
 use crate::vbdev::log::log;
 
@@ -115,8 +115,8 @@ pub fn open(
         }
         stack::check_member(&member::find(name)?, options)?;
     }
-    let control =
-        Control::open(array.uuid, &candidates(&devices), how, options, &engine::environment()?)?;
+    let (resolved, environment) = (resources::resolve(registry, options), engine::environment()?);
+    let control = Control::open(array.uuid, &candidates(&devices), how, &resolved, &environment)?;
     events::launch(registry, array, control, &survey.used, options, retry_after_failure, lock)
 }
 

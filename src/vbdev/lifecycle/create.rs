@@ -15,12 +15,9 @@ use super::device::Device;
 use super::registry::{ConfigLock, Registry};
 use super::settings::Changes;
 use super::state::Transition;
-use super::{assembly, format, scan, start, status};
+use super::{assembly, format, resources, scan, start, status};
 use crate::vbdev::io::member;
 use crate::vbdev::log::log;
-
-/// By default there is a lane for each core, up to this many.
-const MAX_LANES: usize = 16;
 
 /// The RPC's parameters.
 #[derive(Deserialize)]
@@ -69,13 +66,12 @@ pub async fn create(registry: &'static Registry, params: Create) -> Result<Strin
 
 impl Create {
     fn spec(&self) -> Spec {
-        let cores = spdk::thread::cores().len().min(MAX_LANES) as u32;
         Spec {
             name: self.name.clone(),
             level: self.raid_level.unwrap_or_default(),
             strip_size_kb: self.strip_size_kb.unwrap_or(64),
             journal: self.journal.unwrap_or_default(),
-            lanes: self.lanes.unwrap_or(cores),
+            lanes: self.lanes.unwrap_or_else(resources::default_lanes),
             one_device: self.one_device,
             shape: None,
         }

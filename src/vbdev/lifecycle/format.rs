@@ -4,7 +4,7 @@ use csraid_engine::{Contents, Control, Options, Refusal, Spec};
 
 use super::device::{Device, candidates};
 use super::registry::{ConfigLock, Registry};
-use super::{assembly, engine, events, scan, stop};
+use super::{assembly, engine, events, resources, scan, stop};
 use crate::vbdev::io::{member, stack};
 
 /// Formats the bdevs `names`, and waits until the array serves. `force` takes ones that hold data.
@@ -33,7 +33,8 @@ pub async fn format(
         check_forceable(&devices)?;
     }
     let members = candidates(&devices);
-    let control = Control::create(spec, &members, force, options, &engine::environment()?)?;
+    let (resolved, environment) = (resources::resolve(registry, options), engine::environment()?);
+    let control = Control::create(spec, &members, force, &resolved, &environment)?;
     let array = registry.get_or_insert(control.array().uuid(), name);
     for device in devices {
         registry.assign_device(&array, device);

@@ -15,6 +15,7 @@
 //! | [`members`], [`rejoin`] | an operator changes its members; a member returns |
 //! | [`stop`] | it is deleted, or the application exits |
 //! | [`scan`] | base bdevs are claimed, and their superblocks read |
+//! | [`resources`], [`memory_limit`] | it is given its share of the cores and the memory |
 //! | [`status`], [`config`] | it is reported on; `save_config` is answered |
 //!
 //! All of this runs on the app thread, as tasks that interleave at each `await`. So no `RefCell`
@@ -33,8 +34,10 @@ pub mod examine;
 mod format;
 pub mod hotplug;
 pub mod members;
+mod memory_limit;
 pub mod registry;
 mod rejoin;
+mod resources;
 mod scan;
 pub mod settings;
 pub mod start;

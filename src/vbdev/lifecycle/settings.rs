@@ -3,8 +3,12 @@
 use std::ops::RangeInclusive;
 
 use csraid_engine::{BLOCK_SIZE, OnUnrecoverable, Options, Refusal};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
+
+/// As `checksum_cache_blocks`: the bound is worked out afresh at each start. No operator can give
+/// this number, and no engine is given it.
+pub const AUTOMATIC_CACHE: usize = 0;
 
 const BLOCKS_IN_MB: u64 = (1 << 20) / BLOCK_SIZE as u64;
 const MAX_CACHE_MB: u64 = 1 << 20;
@@ -22,7 +26,8 @@ pub struct Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { engine: Options::default(), auto_assemble: true, assemble_wait_ms: 3000 }
+        let engine = Options { checksum_cache_blocks: AUTOMATIC_CACHE, ..Options::default() };
+        Self { engine, auto_assemble: true, assemble_wait_ms: 3000 }
     }
 }
 
@@ -30,7 +35,9 @@ impl Default for Settings {
 #[derive(Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Changes {
-    checksum_cache_mb: Option<u64>,
+    /// `Some(None)` is JSON's null, which asks for the automatic bound.
+    #[serde(default, deserialize_with = "given")]
+    checksum_cache_mb: Option<Option<u64>>,
     checksum_cache_blocks: Option<u64>,
     stable_buffers: Option<bool>,
     power_loss_protected: Option<bool>,
@@ -43,6 +50,11 @@ pub struct Changes {
     scrub_interval_secs: Option<u64>,
     auto_assemble: Option<bool>,
     assemble_wait_ms: Option<u64>,
+}
+
+/// Tells a null from a parameter that was left out.
+fn given<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Option<u64>>, D::Error> {
+    Option::deserialize(value).map(Some)
 }
 
 fn check_range(name: &str, value: Option<u64>, range: RangeInclusive<u64>) -> Result<(), Refusal> {
@@ -61,7 +73,8 @@ impl Changes {
     /// The settings that result from these changes. One bad value refuses them all.
     pub fn apply(&self, to: &Settings) -> Result<Settings, Refusal> {
         let most_blocks = MAX_CACHE_MB * BLOCKS_IN_MB;
-        check_range("checksum_cache_mb", self.checksum_cache_mb, 1..=MAX_CACHE_MB)?;
+        let cache_mb = self.checksum_cache_mb.flatten();
+        check_range("checksum_cache_mb", cache_mb, 1..=MAX_CACHE_MB)?;
         check_range("checksum_cache_blocks", self.checksum_cache_blocks, 1..=most_blocks)?;
         check_range("member_timeout_ms", self.member_timeout_ms, 0..=DAY_SECS * 1000)?;
         check_range(
@@ -71,17 +84,21 @@ impl Changes {
         )?;
         check_range("scrub_interval_secs", self.scrub_interval_secs, 0..=3650 * DAY_SECS)?;
         check_range("assemble_wait_ms", self.assemble_wait_ms, 0..=DAY_SECS * 1000)?;
-        if self.checksum_cache_mb.is_some() && self.checksum_cache_blocks.is_some() {
+        if cache_mb.is_some() && self.checksum_cache_blocks.is_some() {
             refuse!(
                 Invalid,
                 "checksum_cache_mb and checksum_cache_blocks set one thing. Give one."
             );
         }
-        let cache =
-            self.checksum_cache_mb.map(|mb| mb * BLOCKS_IN_MB).or(self.checksum_cache_blocks);
         let old = &to.engine;
+        let checksum_cache_blocks = match (self.checksum_cache_blocks, self.checksum_cache_mb) {
+            (Some(blocks), _) => blocks as usize,
+            (None, Some(Some(mb))) => (mb * BLOCKS_IN_MB) as usize,
+            (None, Some(None)) => AUTOMATIC_CACHE,
+            (None, None) => old.checksum_cache_blocks,
+        };
         let engine = Options {
-            checksum_cache_blocks: cache.map_or(old.checksum_cache_blocks, |count| count as usize),
+            checksum_cache_blocks,
             stable_buffers: self.stable_buffers.unwrap_or(old.stable_buffers),
             power_loss_protected: self.power_loss_protected.unwrap_or(old.power_loss_protected),
             on_unrecoverable: self.on_unrecoverable.unwrap_or(old.on_unrecoverable),
@@ -116,10 +133,14 @@ impl Changes {
     /// The changes that set every one of these options.
     fn of(options: &Options) -> Self {
         let blocks = options.checksum_cache_blocks as u64;
-        let whole = blocks.is_multiple_of(BLOCKS_IN_MB);
+        let (checksum_cache_mb, checksum_cache_blocks) = match options.checksum_cache_blocks {
+            AUTOMATIC_CACHE => (Some(None), None),
+            _ if blocks.is_multiple_of(BLOCKS_IN_MB) => (Some(Some(blocks / BLOCKS_IN_MB)), None),
+            _ => (None, Some(blocks)),
+        };
         Self {
-            checksum_cache_mb: whole.then_some(blocks / BLOCKS_IN_MB),
-            checksum_cache_blocks: (!whole).then_some(blocks),
+            checksum_cache_mb,
+            checksum_cache_blocks,
             stable_buffers: Some(options.stable_buffers),
             power_loss_protected: Some(options.power_loss_protected),
             on_unrecoverable: Some(options.on_unrecoverable),
@@ -137,7 +158,10 @@ impl Changes {
     fn to_json(&self) -> Value {
         let mut json = serde_json::to_value(self).unwrap_or_default();
         if let Some(fields) = json.as_object_mut() {
-            fields.retain(|_, value| !value.is_null());
+            let is_automatic = self.checksum_cache_mb == Some(None);
+            fields.retain(|name, value| {
+                !value.is_null() || (is_automatic && name == "checksum_cache_mb")
+            });
         }
         json
     }
