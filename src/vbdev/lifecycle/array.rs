@@ -5,15 +5,15 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use csraid_engine::{
-    Assembly, DeviceId, MemberState, MemberStatus, Micros, Options, Refusal, Status, Survey, Uuid,
-    survey,
+    Assembly, DeviceId, MemberState, MemberStatus, Micros, Options, RecoveryReport, Refusal,
+    Status, Survey, Uuid, survey,
 };
 use spdk::bdev;
 use spdk::task::until;
 use spdk::vbdev::Vbdev;
 
 use super::device::{Device, candidates};
-use super::engine::Engine;
+use super::engine::{Engine, Role};
 use super::state::{LastError, State, Transition};
 use crate::vbdev::identity::MODULE;
 use crate::vbdev::io::member::Member;
@@ -35,6 +35,9 @@ pub struct Array {
     pub has_late_members: Cell<bool>,
     /// What its last engine reported at the end.
     pub last_status: RefCell<Option<Status>>,
+    /// The report of an engine that only recovered. The next one finds its counts on the members,
+    /// but not its ranges.
+    pub recovery: RefCell<Option<RecoveryReport>>,
     pub retry: Retry,
 }
 
@@ -63,6 +66,7 @@ impl Array {
             awaited: RefCell::default(),
             has_late_members: Cell::default(),
             last_status: RefCell::default(),
+            recovery: RefCell::default(),
             retry: Retry::default(),
         }
     }
@@ -133,10 +137,19 @@ impl Array {
         self.serving_engine().is_some_and(|own| Rc::ptr_eq(&own, engine))
     }
 
-    /// Waits until `engine` serves, or else has been torn down.
-    pub async fn wait_for_start(&self, engine: &Rc<Engine>) -> Result<(), Refusal> {
-        until(|| self.is_served_by(engine) || !self.has_engine(engine)).await;
-        if self.is_served_by(engine) { Ok(()) } else { Err(engine.why_stopped()) }
+    /// Waits until `engine` serves, or else has been torn down. If it only recovers, this goes on to
+    /// wait for the one that replaces it. Returns the one that serves.
+    pub async fn wait_for_start(&self, engine: &Rc<Engine>) -> Result<Rc<Engine>, Refusal> {
+        let mut engine = engine.clone();
+        loop {
+            until(|| !engine.only_recovers()).await;
+            until(|| self.is_served_by(&engine) || !self.has_engine(&engine)).await;
+            match engine.role() {
+                Role::Replaced(Some(next)) => engine = next,
+                _ if self.is_served_by(&engine) => return Ok(engine),
+                _ => return Err(engine.why_stopped()),
+            }
+        }
     }
 
     /// Waits out an engine that is starting or winding down. One that has just failed must be gone
@@ -158,6 +171,17 @@ impl Array {
     /// Asks the engine what the devices would assemble into. `None` if none has its superblock.
     pub fn survey(&self, how: &Assembly) -> Option<Survey> {
         survey(self.uuid, &candidates(&self.devices.borrow()), how)
+    }
+
+    pub fn require_survey(&self, how: &Assembly) -> Result<Survey, Refusal> {
+        let Some(survey) = self.survey(how) else {
+            refuse!(
+                Incomplete,
+                "no member of {:?} can be read. Attach them, and try again.",
+                self.name
+            );
+        };
+        Ok(survey)
     }
 
     pub fn device(&self, name: &str) -> Option<Device> {

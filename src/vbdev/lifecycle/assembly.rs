@@ -10,7 +10,7 @@ use spdk::{clock, task};
 
 use super::array::{Array, expects_more_members};
 use super::device::{Device, candidates};
-use super::engine::{self, Engine};
+use super::engine::{self, Engine, Role};
 use super::registry::{ConfigLock, Registry};
 use super::state::{LastError, Transition};
 use super::{events, rejoin, resources, scan};
@@ -90,8 +90,73 @@ async fn launch_if_ready(
         .ok()
 }
 
-/// Checks the members that `survey` chose, and launches an engine on them.
+/// Launches an engine on the members that `survey` chose. If a crash has tied that one to the wrong
+/// number of lanes, another follows it before the bdev is registered.
 pub fn open(
+    registry: &'static Registry,
+    array: &Rc<Array>,
+    survey: &Survey,
+    how: &Assembly,
+    options: &Options,
+    lock: &ConfigLock<'_>,
+) -> Result<Rc<Engine>, Refusal> {
+    let engine = open_once(registry, array, survey, how, options, lock)?;
+    let (lanes, wanted) = (engine.shared.lanes(), engine.shared.wanted_lanes());
+    if lanes == wanted || options.read_only {
+        return Ok(engine);
+    }
+    // An operator's choice of members is made once, and not repeated on what may have changed.
+    if how.force || how.prefer.is_some() || array.bdev().is_some() {
+        let message = format!("its lanes stay at {lanes}; stop and start it to have {wanted}");
+        log(Severity::Notice, &array.name, &message);
+        return Ok(engine);
+    }
+    engine.set_role(Role::Recover);
+    let (array, first, how, options) =
+        (array.clone(), engine.clone(), how.clone(), options.clone());
+    registry.spawn(async move {
+        task::until(|| !first.only_recovers() || !array.has_engine(&first)).await;
+        if first.only_recovers() {
+            let next = reopen(registry, &array, &first, &how, &options).await;
+            first.set_role(Role::Replaced(next));
+        }
+    });
+    Ok(engine)
+}
+
+/// Starts an array again, now that the engine `first` has recovered it and is gone.
+async fn reopen(
+    registry: &'static Registry,
+    array: &Rc<Array>,
+    first: &Engine,
+    how: &Assembly,
+    options: &Options,
+) -> Option<Rc<Engine>> {
+    let lock = registry.lock().await.ok()?;
+    if first.failure().is_some() || array.is_deleted() {
+        return None;
+    }
+    if array.is_active() {
+        // Another task had the lock first, and has started it.
+        return array.engine();
+    }
+    scan::rescan(registry, array, &lock).await;
+    let opened = array.require_survey(how).and_then(|survey| {
+        survey.verdict.clone()?;
+        open_once(registry, array, &survey, how, options, &lock)
+    });
+    opened
+        .inspect_err(|refusal| {
+            log(Severity::Error, &array.name, &refusal.message);
+            first.set_failure(refusal.clone());
+            array.transition(Transition::Refuse(refusal.clone()));
+            retry_after_failure(registry, array, refusal);
+        })
+        .ok()
+}
+
+/// Checks the members that `survey` chose, and launches an engine on them.
+fn open_once(
     registry: &'static Registry,
     array: &Rc<Array>,
     survey: &Survey,
@@ -116,7 +181,8 @@ pub fn open(
         stack::check_member(&member::find(name)?, options)?;
     }
     let (resolved, environment) = (resources::resolve(registry, options), engine::environment()?);
-    let control = Control::open(array.uuid, &candidates(&devices), how, &resolved, &environment)?;
+    let (members, cores) = (candidates(&devices), resources::default_lanes());
+    let control = Control::open_on(array.uuid, &members, how, &resolved, &environment, cores)?;
     events::launch(registry, array, control, &survey.used, options, retry_after_failure, lock)
 }
 
@@ -126,8 +192,8 @@ pub async fn finish_start(
     array: &Array,
     engine: &Rc<Engine>,
 ) -> Result<(), Refusal> {
-    array.wait_for_start(engine).await?;
-    rejoin::offer_unused_devices(registry, array, engine).await;
+    let engine = array.wait_for_start(engine).await?;
+    rejoin::offer_unused_devices(registry, array, &engine).await;
     Ok(())
 }
 

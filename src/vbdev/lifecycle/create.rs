@@ -6,7 +6,7 @@
 use std::rc::Rc;
 
 use csraid_engine::{
-    Assembly, JournalMode, Level, MAX_DEVICES, Options, Refusal, Severity, Spec, Uuid,
+    Assembly, Format, JournalMode, Level, MAX_DEVICES, Options, Refusal, Severity, Spec, Uuid,
 };
 use serde::Deserialize;
 
@@ -58,7 +58,8 @@ pub async fn create(registry: &'static Registry, params: Create) -> Result<Strin
         Some(array) => params.start_existing(registry, &array, found, own_options, lock).await?,
         None => {
             let options = own_options.unwrap_or(settings.engine);
-            format::format(registry, &spec, &names, params.force, &options, lock).await?;
+            let new = Format { version: 2, lanes_follow_cores: params.lanes.is_none() };
+            format::format(registry, &spec, new, &names, params.force, &options, lock).await?;
         }
     }
     Ok(params.name)

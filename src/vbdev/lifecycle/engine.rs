@@ -35,11 +35,24 @@ impl Part for Control {
     }
 }
 
+/// Whether an engine is to serve, or only to recover the array for the next one. After a crash the
+/// journals must be replayed by as many lanes as wrote them, whatever the cores are now.
+#[derive(Clone, Default)]
+pub enum Role {
+    #[default]
+    Serve,
+    /// It is stopped as soon as it has started, and the array is opened again.
+    Recover,
+    /// That has been tried, and gave this engine, or none.
+    Replaced(Option<Rc<Engine>>),
+}
+
 pub struct Engine {
     control: Rc<Driver<Control>>,
     /// What the control, the lanes and the ports share.
     pub shared: Arc<csraid_engine::Array>,
     table: Arc<MemberTable>,
+    role: RefCell<Role>,
     /// Why it stopped or is stopping, unless it was simply asked to.
     failure: RefCell<Option<Refusal>>,
     lanes: RefCell<Vec<LaneHandle>>,
@@ -83,6 +96,7 @@ impl Engine {
             control: Driver::new(control, &table),
             shared,
             table,
+            role: RefCell::default(),
             failure: RefCell::default(),
             poller: Cell::default(),
             ids: RefCell::new(ids),
@@ -169,6 +183,18 @@ impl Engine {
         if let Some(member) = self.resettable.borrow().get(&id).and_then(Weak::upgrade) {
             member.reset(self.table.helper);
         }
+    }
+
+    pub fn role(&self) -> Role {
+        self.role.borrow().clone()
+    }
+
+    pub fn set_role(&self, role: Role) {
+        self.role.replace(role);
+    }
+
+    pub fn only_recovers(&self) -> bool {
+        matches!(self.role(), Role::Recover)
     }
 
     pub fn set_failure(&self, failure: Refusal) {

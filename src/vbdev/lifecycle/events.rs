@@ -8,7 +8,7 @@ use spdk::vbdev::Properties;
 
 use super::array::{Array, Bdev};
 use super::device::Exclusion;
-use super::engine::Engine;
+use super::engine::{Engine, Role};
 use super::registry::{ConfigLock, Registry};
 use super::state::Transition;
 use crate::vbdev::io::volume::Volume;
@@ -52,18 +52,24 @@ struct Handler {
 impl Handler {
     fn handle(&self, engine: &Rc<Engine>, event: Event) {
         let array = &self.array;
+        if event == Event::Started && engine.only_recovers() && engine.status().read_only {
+            // Recovery has met a block past repair. Another start would forget that, and write.
+            engine.set_role(Role::Serve);
+        }
         match event {
-            Event::Started if array.is_starting() => match self.serve(engine) {
-                Ok(()) => {
-                    array.retry.failures.set(0);
-                    array.awaited.take();
+            Event::Started if array.is_starting() && !engine.only_recovers() => {
+                match self.serve(engine) {
+                    Ok(()) => {
+                        array.retry.failures.set(0);
+                        array.awaited.take();
+                    }
+                    Err(refusal) => {
+                        engine.set_failure(refusal);
+                        self.stop_engine();
+                    }
                 }
-                Err(refusal) => {
-                    engine.set_failure(refusal);
-                    self.stop_engine();
-                }
-            },
-            // The array was deleted while its engine was starting.
+            }
+            // The engine was only to recover, or the array was deleted while it was starting.
             Event::Started => self.stop_engine(),
             Event::Failed(refusal) => {
                 log(Severity::Error, &array.name, &refusal.message);
@@ -144,6 +150,9 @@ impl Handler {
             bdev.backend().set_backing(None);
         }
         let status = engine.tear_down().await;
+        if engine.only_recovers() {
+            array.recovery.replace(status.last_recovery.clone());
+        }
         array.last_status.replace(Some(status));
         array.devices.borrow_mut().iter_mut().for_each(|device| device.id = None);
         array.transition(Transition::EngineGone(engine.failure()));

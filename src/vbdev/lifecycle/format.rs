@@ -1,6 +1,6 @@
 //! Making a new array, which overwrites its members. Every check comes before the first write.
 
-use csraid_engine::{Contents, Control, Options, Refusal, Spec};
+use csraid_engine::{Contents, Control, Format, Options, Refusal, Spec};
 
 use super::device::{Device, candidates};
 use super::registry::{ConfigLock, Registry};
@@ -11,6 +11,7 @@ use crate::vbdev::io::{member, stack};
 pub async fn format(
     registry: &'static Registry,
     spec: &Spec,
+    format: Format,
     names: &[String],
     force: bool,
     options: &Options,
@@ -34,7 +35,7 @@ pub async fn format(
     }
     let members = candidates(&devices);
     let (resolved, environment) = (resources::resolve(registry, options), engine::environment()?);
-    let control = Control::create(spec, &members, force, &resolved, &environment)?;
+    let control = Control::create_as(spec, &members, force, &resolved, &environment, format)?;
     let array = registry.get_or_insert(control.array().uuid(), name);
     for device in devices {
         registry.assign_device(&array, device);
@@ -43,7 +44,7 @@ pub async fn format(
     let on_failure = assembly::retry_after_failure;
     let launched = events::launch(registry, &array, control, &used, options, on_failure, &lock);
     drop(lock);
-    let result = async { array.wait_for_start(&launched?).await }.await;
+    let result = async { array.wait_for_start(&launched?).await.map(drop) }.await;
     match result {
         Ok(()) => scan::reread_superblocks(&array).await,
         Err(_) => {

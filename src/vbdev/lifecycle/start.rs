@@ -83,13 +83,7 @@ fn survey_and_open(
     options: &Options,
     lock: &ConfigLock<'_>,
 ) -> Result<(Rc<Engine>, Vec<String>), Refusal> {
-    let Some(survey) = array.survey(how) else {
-        refuse!(
-            Incomplete,
-            "no member of {:?} can be read. Attach them, and try again.",
-            array.name
-        );
-    };
+    let survey = array.require_survey(how)?;
     let risks = survey.verdict.clone()?;
     Ok((assembly::open(registry, array, &survey, how, options, lock)?, risks))
 }

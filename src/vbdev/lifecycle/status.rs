@@ -15,6 +15,16 @@ use super::state::LastError;
 pub fn of(registry: &Registry, array: &Array) -> Status {
     let Some(engine) = array.engine() else { return without_engine(registry, array) };
     let mut status = engine.status();
+    if engine.only_recovers() && status.state != ArrayState::Failed {
+        status.state = ArrayState::Assembling;
+    }
+    if let (Some(report), Some(full)) = (&mut status.last_recovery, &*array.recovery.borrow())
+        && (report.at, report.duration_ms) == (full.at, full.duration_ms)
+        && report.torn_ranges.is_empty()
+        && report.lost_ranges.is_empty()
+    {
+        report.clone_from(full);
+    }
     for device in array.devices.borrow().iter().filter(|device| device.id.is_none()) {
         show_unused_device(&mut status, device);
     }

@@ -64,6 +64,7 @@ pub async fn stop(registry: &Registry, array: &Array) {
     array.options.take();
     array.awaited.take();
     array.last_status.take();
+    array.recovery.take();
     array.has_late_members.set(false);
     array.transition(Transition::EndStop);
 }
