@@ -99,6 +99,7 @@ def spdk_rpc_plugin_initialize(subparsers: Subparsers) -> None:
     method("bdev_csraid_probe", "Say what a bdev holds").add("base_bdev")
     on_array("bdev_csraid_delete", "Stop an array; its data stays")
     on_array("bdev_csraid_grow", "Use the space that all members now have")
+    on_array("bdev_csraid_upgrade", "Move an array to the current on-disk format, for good")
     on_array("bdev_csraid_remove_base_bdev", "Take a member or spare out").add("base_bdev")
     on_array("bdev_csraid_locate", "Show where a block is stored").add("block", type=int)
 

@@ -196,11 +196,14 @@ def test_the_plugin_covers_every_rpc(lab):
         target.aio(path)
     spare = {"name": "x", "source": {"device": {"path": str(lab.file("x"))}}}
     script = f"""
+        bdev_csraid_set_options --checksum-cache-mb auto
+        bdev_csraid_get_options
         bdev_csraid_set_options --checksum-cache-mb 2 --no-auto-assemble --stable-buffers
         bdev_csraid_get_options
         bdev_csraid_probe m0
         bdev_csraid_create -n pool -b 'm0 m1 m2' -r raid5 -z 16 -j full --lanes 1
         bdev_csraid_locate pool 0
+        bdev_csraid_upgrade pool
         bdev_csraid_delete pool
         bdev_csraid_assemble pool
         bdev_csraid_scrub pool --action start
@@ -223,6 +226,7 @@ def test_the_plugin_covers_every_rpc(lab):
     env = {"PYTHONPATH": REPO / "python", "PYTHONDONTWRITEBYTECODE": "1"}
     printed = lab.rpc_py(target, "--plugin", "csraid_rpc", input=script, env=env).stdout
     for said in (
+        '"checksum_cache_mb": null',
         '"stable_buffers": true',
         '"blank"',
         '"strip_size_kb": 16',

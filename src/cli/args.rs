@@ -51,6 +51,8 @@ pub enum Command {
     Stop(OneArray),
     /// Use the space that larger or resized members offer
     Grow(OneArray),
+    /// Move an array to the current on-disk format while it serves; older releases then refuse it
+    Upgrade(OneArray),
     /// Say what files or devices hold, and whether their arrays would start; needs no target
     Examine {
         #[arg(required = true, value_name = "DEVICE")]

@@ -1,11 +1,11 @@
-//! The commands on a whole array: `scrub`, `assemble`, `stop` and `grow`.
+//! The commands on a whole array: `scrub`, `assemble`, `stop`, `grow` and `upgrade`.
 
 use anyhow::{Context, Result, bail};
 use csraid_engine::{ScrubAction, ScrubState, Status};
 use serde_json::json;
 
 use super::args::{Assemble, OneArray, Scrub};
-use super::{members, progress, show, status};
+use super::{members, progress, show, status, table};
 use crate::serve::display;
 
 pub fn scrub(args: &Scrub) -> Result<u8> {
@@ -105,5 +105,21 @@ pub fn grow(args: &OneArray) -> Result<()> {
     show(
         "Hosts see the new size at once. Grow the file system there, with resize2fs or xfs_growfs.",
     );
+    Ok(())
+}
+
+pub fn upgrade(args: &OneArray) -> Result<()> {
+    let (client, name) = (args.socket.client(), &args.name);
+    let before = client.array(name)?.format_version;
+    client.call("bdev_csraid_upgrade", json!({"name": name}))?;
+    let after = client.array(name)?;
+    if after.format_version == before {
+        show(format_args!("{name} has format version {before} already."));
+        return Ok(());
+    }
+    show(format_args!("{name} now has format version {}.", after.format_version));
+    if let Some(limits) = status::layout_limits(&after) {
+        show(table::wrap(&limits).join("\n"));
+    }
     Ok(())
 }

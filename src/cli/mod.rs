@@ -57,6 +57,7 @@ fn run(command: Command) -> Result<u8> {
         Command::Assemble(args) => array::assemble(&args),
         Command::Stop(args) => array::stop(&args),
         Command::Grow(args) => array::grow(&args),
+        Command::Upgrade(args) => array::upgrade(&args),
         Command::Examine { devices, json } => examine::examine(&devices, json),
         Command::Wipe { devices, yes } => wipe::wipe(&devices, yes),
         Command::Generate { folder } => generate::generate(&folder),

@@ -3,12 +3,20 @@
 //! A command that can destroy data is offered only with what it destroys. `NEW` and `DEVICE`
 //! stand for a device that only the operator can name.
 
-use csraid_engine::{Level, MemberState, MemberStatus, ScrubState, Status};
+use csraid_engine::{
+    BLOCK_SIZE, ChecksumMemory, Level, MemberState, MemberStatus, ScrubState, Status,
+};
 
-use super::Snapshot;
+use super::{Snapshot, hit_ratio};
 use crate::serve::display::{self, count};
 use crate::serve::inventory::MemberInfo;
-use crate::serve::{is_active, is_running};
+use crate::serve::{MIB, is_active, is_running};
+
+/// Below this hit ratio, more checksum memory is worth asking for.
+const LOW_HIT_RATIO: f64 = 0.9;
+/// A new array has room for a lane for each of these on a member, up to `MAX_LANES`.
+const MEMBER_BYTES_FOR_A_LANE: u64 = 16 * MIB;
+const MAX_LANES: u64 = 16;
 
 #[derive(Debug)]
 pub struct Advice {
@@ -31,6 +39,7 @@ pub fn for_array(snapshot: &Snapshot, array: &Status) -> Vec<Advice> {
         builder.losses(array);
         builder.members(array);
         builder.maintenance(array);
+        builder.speed(array);
     } else {
         builder.not_running(array);
     }
@@ -54,6 +63,54 @@ pub fn for_absent_array(snapshot: &Snapshot, array: &str) -> Vec<Advice> {
     }
     builder.unattached(&[]);
     builder.advice
+}
+
+/// What a version 2 array lacks that a new one on the same members would have. The room for lanes
+/// and for the checksum log is laid out at creation, and neither an upgrade nor growth adds any.
+pub fn layout_limits(array: &Status) -> Option<String> {
+    let bytes = array.num_blocks.saturating_mul(array.block_size.into());
+    let member_bytes = bytes / data_members(array).max(1) as u64;
+    let if_new = (member_bytes / MEMBER_BYTES_FOR_A_LANE).min(MAX_LANES);
+    (array.format_version >= 2 && u64::from(array.max_lanes) < if_new).then(|| {
+        format!(
+            "It keeps the layout that it had before it was upgraded or grown. So it writes on {} \
+             at most, and its checksum log is smaller than a new array's, which makes small writes \
+             cost more. That cannot change in place: copy the data to a new array if it matters.",
+            count(array.max_lanes.into(), "core")
+        )
+    })
+}
+
+/// For checksum memory that is too small for what hosts read.
+fn memory_shortage(memory: &ChecksumMemory) -> Option<String> {
+    let ratio = hit_ratio(memory)?;
+    // Any memory misses while it fills, once for each block that it holds.
+    let has_filled = memory.misses > memory.limit_bytes / BLOCK_SIZE as u64;
+    (ratio < LOW_HIT_RATIO && has_filled && memory.limit_bytes < memory.wanted_bytes).then(|| {
+        format!(
+            "Checksum memory is short: {:.0}% of reads had to load their checksums first. It may \
+             take {}, and `checksum_cache_mb: {}` in the target's options would hold them all. \
+             Without that option, arrays share a quarter of the memory that the target may use. A \
+             change counts from the next start.",
+            (1.0 - ratio) * 100.0,
+            display::size(memory.limit_bytes),
+            memory.wanted_bytes.div_ceil(MIB)
+        )
+    })
+}
+
+fn slots(array: &Status) -> usize {
+    let slots = array.base_bdevs_list.iter().filter_map(|member| member.slot);
+    slots.max().map_or(0, |last| last as usize + 1)
+}
+
+/// How many members it takes to hold the data.
+fn data_members(array: &Status) -> usize {
+    match array.raid_level {
+        Level::Raid5 => slots(array).saturating_sub(1),
+        Level::Raid6 => slots(array).saturating_sub(2),
+        Level::Raid1 | Level::Single => 1,
+    }
 }
 
 /// Adds a full stop, and a capital if the first word is a known one and so not a member's name.
@@ -117,13 +174,7 @@ impl AdviceBuilder<'_> {
         let having = |states: &[MemberState]| -> Vec<_> {
             members.iter().filter(|member| states.contains(&member.state)).collect()
         };
-        let slots =
-            members.iter().filter_map(|member| member.slot).max().map_or(0, |last| last + 1);
-        let needed = match array.raid_level {
-            Level::Raid5 => slots.saturating_sub(1),
-            Level::Raid6 => slots.saturating_sub(2),
-            Level::Raid1 | Level::Single => 1,
-        } as usize;
+        let needed = data_members(array);
         let current = having(&[MemberState::Online]).len();
         let stale = having(&[MemberState::Stale, MemberState::Failed]).len();
 
@@ -134,7 +185,7 @@ impl AdviceBuilder<'_> {
                 let text = format!("To go on with what {} holds:", display::printable(&side.name));
                 self.suggest(text, "assemble", &[], &["--prefer", &side.name]);
             }
-        } else if current == slots as usize {
+        } else if current == slots(array) {
             let text = "Every member is here. To try again, without writing to them:";
             self.suggest(text, "assemble", &[], &["--read-only"]);
         } else if current >= needed {
@@ -314,6 +365,18 @@ impl AdviceBuilder<'_> {
                 &[],
                 &[],
             );
+        }
+    }
+
+    fn speed(&mut self, array: &Status) {
+        let shortage = array.checksum_memory.as_ref().and_then(memory_shortage);
+        for text in [shortage, layout_limits(array)].into_iter().flatten() {
+            self.say(text);
+        }
+        if array.format_version == 1 && !array.read_only {
+            let text = "It has format version 1. Version 2 makes small writes cheaper, but releases \
+                        that know only version 1 refuse it. To upgrade for good, while it serves:";
+            self.suggest(text, "upgrade", &[], &[]);
         }
     }
 

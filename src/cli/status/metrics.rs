@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use csraid_engine::{ArrayState, ErrorCounts, Progress, ScrubState, Status};
 
-use super::{FAILED, Snapshot, health};
+use super::{FAILED, Snapshot, health, hit_ratio};
 use crate::serve::display::variant;
 
 type Labels = Vec<(&'static str, String)>;
@@ -18,7 +18,7 @@ fn ratio(progress: Progress) -> f64 {
     progress.done as f64 / progress.total.max(1) as f64
 }
 
-const GAUGES: &[(&str, &str, Reading)] = &[
+const READINGS: &[(&str, &str, Reading)] = &[
     ("size_bytes", "Capacity.", |a| bytes(a, a.num_blocks)),
     ("used_bytes", "Capacity that holds written data.", |a| bytes(a, a.used_blocks)),
     ("redundancy", "How many more members can be lost.", |a| Some(a.redundancy.into())),
@@ -43,6 +43,28 @@ const GAUGES: &[(&str, &str, Reading)] = &[
     }),
     ("last_recovery_timestamp_seconds", "When the array last recovered from a crash.", |a| {
         Some(a.last_recovery.as_ref()?.at as f64)
+    }),
+    ("format_version", "The version of the on-disk format.", |a| {
+        (a.format_version > 0).then_some(a.format_version.into())
+    }),
+    ("lanes", "How many cores can write at once.", |a| Some(a.lanes.into())),
+    ("checksum_memory_limit_bytes", "The most memory that checksums may take.", |a| {
+        Some(a.checksum_memory.as_ref()?.limit_bytes as f64)
+    }),
+    ("checksum_memory_used_bytes", "The memory that they have taken.", |a| {
+        Some(a.checksum_memory.as_ref()?.used_bytes as f64)
+    }),
+    ("checksum_memory_wanted_bytes", "The memory that would hold them all.", |a| {
+        Some(a.checksum_memory.as_ref()?.wanted_bytes as f64)
+    }),
+    ("checksum_memory_hits_total", "Host reads that found their checksums in memory.", |a| {
+        Some(a.checksum_memory.as_ref()?.hits as f64)
+    }),
+    ("checksum_memory_misses_total", "Host reads that had to load them.", |a| {
+        Some(a.checksum_memory.as_ref()?.misses as f64)
+    }),
+    ("checksum_memory_hit_ratio", "The share of hits since the array started.", |a| {
+        hit_ratio(a.checksum_memory.as_ref()?)
     }),
 ];
 
@@ -99,7 +121,7 @@ pub fn render(snapshot: &Snapshot) -> String {
         })
     });
     family(&mut page, "array_state", "1 for the state that the array is in.", states);
-    for (name, help, reading) in GAUGES {
+    for (name, help, reading) in READINGS {
         let samples = arrays().filter_map(|array| Some((of(array, vec![]), reading(array)?)));
         family(&mut page, &format!("array_{name}"), help, samples);
     }

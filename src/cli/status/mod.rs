@@ -13,7 +13,7 @@ use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Result;
-use csraid_engine::{ArrayState, Status, Uuid};
+use csraid_engine::{ArrayState, ChecksumMemory, Status, Uuid};
 
 use super::progress::Eta;
 use super::{args, show, show_json};
@@ -24,6 +24,7 @@ use crate::serve::inventory::TargetInfo;
 use crate::serve::member::Member;
 use crate::serve::shell::CommandLines;
 
+pub use self::advice::layout_limits;
 pub use self::text::{member_style, scrub_result};
 
 pub const HEALTHY: u8 = 0;
@@ -56,6 +57,12 @@ pub fn health(array: &Status) -> u8 {
         ArrayState::Degraded | ArrayState::Rebuilding => DEGRADED,
         ArrayState::Assembling | ArrayState::Failed => FAILED,
     }
+}
+
+/// The share of host reads that found their checksums in memory, if there have been any.
+fn hit_ratio(memory: &ChecksumMemory) -> Option<f64> {
+    let reads = memory.hits.saturating_add(memory.misses);
+    (reads > 0).then(|| memory.hits as f64 / reads as f64)
 }
 
 impl Snapshot {

@@ -1,5 +1,7 @@
 use csraid_engine::MemberState::{self, *};
-use csraid_engine::{ArrayState, BlockRange, Level, MemberStatus, Progress, Status};
+use csraid_engine::{
+    ArrayState, BlockRange, ChecksumMemory, Level, MemberStatus, Progress, Status,
+};
 
 use super::*;
 
@@ -106,6 +108,54 @@ fn one_device_never_claims_to_survive_a_drive() {
     let page =
         plain(Status { one_device: true, ..array(Level::Raid5, ArrayState::Online, &[Online; 3]) });
     assert!(page.contains("NOT the loss of its one drive") && !page.contains("loss of 1 member"));
+}
+
+#[test]
+fn an_old_layout_is_told_what_it_can_and_cannot_have() {
+    let with = |format_version, max_lanes| Status {
+        format_version,
+        max_lanes,
+        ..array(Level::Raid5, ArrayState::Online, &[Online; 3])
+    };
+    assert_eq!(commands(with(1, 1)), ["csraid upgrade tank"]);
+    assert_eq!(commands(Status { read_only: true, ..with(1, 1) }).len(), 1);
+    assert!(plain(with(1, 1)).contains("format    version 1"));
+    assert_eq!(commands(with(2, 1)), [""; 0]);
+    assert!(layout_limits(&with(2, 1)).unwrap().contains("1 core at most"));
+    assert_eq!([with(1, 1), with(2, 16)].map(|array| layout_limits(&array)), [None, None]);
+    // Members of 64 MiB never have more than four.
+    assert_eq!(layout_limits(&Status { num_blocks: 2 << 14, ..with(2, 4) }), None);
+}
+
+#[test]
+fn checksum_memory_is_short_only_if_more_would_help() {
+    let with = |limit_mib: u64, hits, misses| Status {
+        checksum_memory: Some(ChecksumMemory {
+            limit_bytes: limit_mib << 20,
+            used_bytes: 1 << 20,
+            wanted_bytes: 100 << 20,
+            hits,
+            misses,
+        }),
+        ..array(Level::Raid5, ArrayState::Online, &[Online; 3])
+    };
+    let page = plain(with(4, 1000, 3000));
+    for said in ["1 MiB of 4 MiB in memory, hit rate 25.0%", "is short", "75%", " 100`"] {
+        assert!(page.replace("\n ", "").contains(said), "{page}");
+    }
+    // Unread, still filling, mostly hit, and as large as it can use.
+    for content in [with(4, 0, 0), with(4, 0, 1024), with(4, 27_000, 3000), with(100, 0, 1 << 20)] {
+        assert!(!plain(content).contains("is short"));
+    }
+    let metrics = metrics::render(&snapshot(with(4, 1000, 3000)));
+    let value = |name: &str| {
+        let name = format!("csraid_array_checksum_memory_{name}{{");
+        metrics.lines().find(|line| line.starts_with(&name)).unwrap().rsplit(' ').next().unwrap()
+    };
+    assert_eq!(
+        ["limit_bytes", "misses_total", "hit_ratio"].map(value),
+        ["4194304", "3000", "0.25"]
+    );
 }
 
 #[test]

@@ -2,11 +2,12 @@
 
 use anstyle::Style;
 use csraid_engine::{
-    BlockRange, ErrorCounts, Level, MemberState, RecoveryReport, ScrubReport, ScrubState, Status,
+    BlockRange, ChecksumMemory, ErrorCounts, Level, MemberState, RecoveryReport, ScrubReport,
+    ScrubState, Status,
 };
 
 use super::advice::{self, Advice};
-use super::{DEGRADED, HEALTHY, Snapshot, health};
+use super::{DEGRADED, HEALTHY, Snapshot, health, hit_ratio};
 use crate::cli::progress::bar;
 use crate::cli::table::{self, BAD, BOLD, GOOD, PLAIN, WARNING, paint};
 use crate::serve::display::{self, count};
@@ -72,6 +73,10 @@ fn summary_lines(snapshot: &Snapshot, array: &Status) -> Vec<(&'static str, Stri
         count(array.lanes.into(), "lane")
     );
     let mut lines = vec![("layout", layout), ("uuid", array.uuid.to_string())];
+    // Zero is for an array of which no member has been read.
+    if array.format_version > 0 {
+        lines.push(("format", format!("version {}", array.format_version)));
+    }
     if !is_running(array) {
         lines.push(("size", bytes(array.num_blocks)));
         return lines;
@@ -80,6 +85,7 @@ fn summary_lines(snapshot: &Snapshot, array: &Status) -> Vec<(&'static str, Stri
     let (size, used) = (bytes(array.num_blocks), bytes(array.used_blocks));
     lines.push(("size", format!("{size}, {used} used ({share:.0}%)")));
     lines.push(("survives", survives(array)));
+    lines.extend(array.checksum_memory.as_ref().map(|it| ("checksums", checksum_memory(it))));
     lines.extend(array.rebuild.map(|progress| ("rebuild", bar(progress, left))));
 
     let scrub = &array.scrub;
@@ -104,6 +110,12 @@ fn summary_lines(snapshot: &Snapshot, array: &Status) -> Vec<(&'static str, Stri
         );
     }
     lines
+}
+
+fn checksum_memory(memory: &ChecksumMemory) -> String {
+    let (used, limit) = (display::size(memory.used_bytes), display::size(memory.limit_bytes));
+    let hits = hit_ratio(memory).map(|ratio| format!(", hit rate {:.1}%", ratio * 100.0));
+    format!("{used} of {limit} in memory{}", hits.unwrap_or_default())
 }
 
 fn survives(array: &Status) -> String {

@@ -86,6 +86,17 @@ pub async fn grow(registry: &Registry, Grow { name }: Grow) -> Result<bool, Refu
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
+pub struct Upgrade {
+    name: String,
+}
+
+pub async fn upgrade(registry: &Registry, Upgrade { name }: Upgrade) -> Result<bool, Refusal> {
+    let (_, engine) = status::require_serving(registry, &name)?;
+    engine.order(Order::Upgrade).await.map(|()| true)
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Locate {
     name: String,
     block: u64,
