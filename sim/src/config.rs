@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use csraid_engine::{JournalMode, Level, Options, Shape, Spec};
+use csraid_engine::{Format, JournalMode, Level, Options, Shape, Spec};
 use fastrand::Rng;
 
 use crate::check::layout::Layout;
@@ -19,13 +19,27 @@ pub const FLAVOURS: [(Level, JournalMode); 8] = [
     (Level::Single, JournalMode::Full),
 ];
 
+/// One array in five is of version 1. Most others change their lanes with the cores.
+pub(crate) fn any_format(rng: &mut Rng) -> Format {
+    let version = if rng.u32(..5) == 0 { 1 } else { 2 };
+    Format { version, lanes_follow_cores: version == 2 && rng.u32(..4) != 0 }
+}
+
+/// Blocks of checksum memory for a tiny array. A lane needs 6 to keep deltas.
+pub(crate) fn any_cache(rng: &mut Rng) -> usize {
+    [2, 6, 12, 18, 30, 64][rng.usize(..6)]
+}
+
 #[derive(Clone, Debug)]
 pub struct Config {
     pub level: Level,
     pub journal: JournalMode,
     pub members: usize,
     pub strip_blocks: u32,
+    /// At the creation. With a shape, or in version 1, this is the number of shards too.
     pub lanes: u32,
+    /// At the creation.
+    pub format: Format,
     /// `None` is the shape that real drives get.
     pub shape: Option<Shape>,
     /// With a shape, the rows that a member has room for. Without, its size in blocks.
@@ -55,6 +69,7 @@ impl Config {
             },
             strip_blocks: 2,
             lanes: 2,
+            format: Format { version: 2, lanes_follow_cores: false },
             shape: Some(Shape {
                 page_rows: 2,
                 fanout: 3,
@@ -69,7 +84,7 @@ impl Config {
             used_drives: true,
             ports: 2,
             depth: 8,
-            options: Options { checksum_cache_blocks: 4, ..Options::default() },
+            options: Options { checksum_cache_blocks: 12, ..Options::default() },
         }
     }
 
@@ -101,10 +116,10 @@ impl Config {
         let extra = [0, 0, 1, 1, 1, 2][rng.usize(..if level == Level::Raid5 { 6 } else { 3 })];
         config.members = (level.members().start() + extra).min(*level.members().end());
         config.strip_blocks = config.strip_blocks.min(2);
-        config.lanes = 1 + u32::from(rng.u32(..5) == 0);
-        // A cramped journal and cache put a checkpoint into every write.
+        config.lanes = 1 + u32::from(rng.u32(..4) == 0);
+        // A cramped journal puts a checkpoint into every write. A cramped cache has no deltas.
         let cramped = rng.u32(..4) == 0;
-        config.options.checksum_cache_blocks = if cramped { 2 } else { 24 };
+        config.options.checksum_cache_blocks = if cramped && rng.bool() { 2 } else { 24 };
         config.rows = if config.members < 3 { 8 } else { rng.u64(2..=3) * 2 };
         let (transactions, transaction_rows) = (rng.u32(1..=2), rng.u32(1..=3));
         config.shape = Some(Shape {
@@ -131,7 +146,8 @@ impl Config {
         Self {
             members,
             strip_blocks,
-            lanes: rng.u32(1..=3),
+            lanes: [1, 1, 2, 2, 3, 3, 4, 5][rng.usize(..8)],
+            format: any_format(rng),
             shape: Some(Shape {
                 page_rows,
                 fanout,
@@ -147,7 +163,7 @@ impl Config {
             ports: rng.usize(1..=3),
             depth: rng.usize(1..=8),
             options: Options {
-                checksum_cache_blocks: [2, 2, 6, 64][rng.usize(..4)],
+                checksum_cache_blocks: any_cache(rng),
                 stable_buffers: rng.u32(..3) == 0,
                 power_loss_protected: rng.u32(..10) == 0,
                 background_share_percent: [20, 100][rng.usize(..2)],

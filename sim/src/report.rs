@@ -92,6 +92,7 @@ counts! {
     "of those": [
         Raid5 "raid5", Raid6 "raid6", Raid1 "raid1", Single "single",
         Ordered "journal ordered", Full "journal full",
+        Version1 "format version 1", SharedLanes "a lane had several shards",
         Degraded "started with a member out",
         DuringRebuild "a rebuild, replacement or catch-up was under way",
         DuringScrub "a scrub was under way",
@@ -129,7 +130,7 @@ counts! {
     "block faults by place": [
         InSuperblock "superblock", InRoot "root", InRing "journal record",
         InPayload "journal payload", InIndex "index", InChecksums "checksum block",
-        InData "data or parity",
+        InLog "checksum log", InData "data or parity",
     ],
 }
 

@@ -1,8 +1,8 @@
 //! Catch-up histories: a member leaves, or the power fails, at every point inside checkpoints.
 //!
-//! A history is run once to count its *points*: the steps at which a page, index block or root
-//! enters or leaves a drive's cache. Then it is run again up to each point and interrupted there.
-//! The member stays away for a while, returns, and has its raw blocks checked.
+//! A history is run once to count its *points*: the steps at which a page, index block, log block or
+//! root enters or leaves a drive's cache. Then it is run again up to each point and interrupted
+//! there. The member stays away for a while, returns, and has its raw blocks checked.
 //!
 //! Nearly every write goes to a page of its own. So each page changes in exactly one checkpoint,
 //! and no later write makes up for a catch-up that passed it over.
@@ -15,7 +15,7 @@ use fastrand::Rng;
 
 use super::{LEVELS, Trial, granted};
 use crate::check::budget::Harm;
-use crate::check::layout::Region;
+use crate::check::layout::{Node, Region};
 use crate::check::raw;
 use crate::config::Config;
 use crate::media::{Disk, RecycledMemory};
@@ -97,7 +97,7 @@ pub(super) fn run(trial: &mut Trial) -> Checked {
         run.world.rng = Rng::with_seed(seed);
         run.interrupt()?;
         run.stay_away()?;
-        run.return_and_check()?;
+        run.return_and_check(&stopped)?;
         count(Count::CheckpointPoints);
     }
     set_tracing(traced);
@@ -231,7 +231,9 @@ impl Run {
                 let regions =
                     scene.drives[drive].disk.unflushed_blocks().map(|at| scene.region(drive, at));
                 let now = regions
-                    .filter(|it| matches!(it, Region::Checksums | Region::Index | Region::Root))
+                    .filter(|it| {
+                        matches!(it, Region::Checksums | Region::Index | Region::Log | Region::Root)
+                    })
                     .count();
                 changed |= std::mem::replace(before, now) != now;
             }
@@ -356,8 +358,8 @@ impl Run {
         if world.status().rebuild.is_some() || world.scene.drives[self.member].trusted.is_some() {
             return Ok(());
         }
-        let lane = world.rng.u64(..world.scene.layout().lanes);
-        let mut nodes = raw::live_nodes(&world.scene, lane)?;
+        let shard = world.rng.u64(..world.scene.layout().shards);
+        let mut nodes = raw::live_nodes(&world.scene, shard)?;
         nodes.retain(|(live, _)| live.node.level > 0);
         let Some((live, _)) = world.rng.choice(nodes) else { return Ok(()) };
         for (slot, at) in world.scene.layout().node_places(live.node, live.side) {
@@ -375,7 +377,8 @@ impl Run {
         let page = *self.unchanged.last().expect("a run changes fewer pages than there are");
         self.change_page()?;
         let (steps, layout) = (self.world.rng.u32(..150), self.world.scene.layout());
-        let lane = page * layout.page_rows / layout.band_rows() % layout.lanes;
+        let shard = layout.page_of(page * layout.page_rows).lane;
+        let lane = shard % u64::from(self.world.status().lanes);
         self.world.run_steps(steps)?;
         self.world.starve_lane(lane as usize);
         Ok(())
@@ -397,7 +400,7 @@ impl Run {
         }
     }
 
-    fn return_and_check(&mut self) -> Checked {
+    fn return_and_check(&mut self, stopped: &Scene) -> Checked {
         let (member, before) = (self.member, self.world.scene.drives[self.member].disk.clone());
         if !self.world.in_order {
             self.stall_a_write()?;
@@ -416,7 +419,7 @@ impl Run {
             self.world.member(member)
         );
         if self.incremental {
-            self.check_nothing_else_copied(&before)?;
+            self.check_nothing_else_copied(&before, stopped)?;
         }
         // The oracle learns what a torn block holds only from a read.
         let oracle = &self.world.scene.oracle;
@@ -427,10 +430,21 @@ impl Run {
         self.world.scene.check_members(false).map(drop)
     }
 
-    fn check_nothing_else_copied(&self, before: &Disk) -> Checked {
+    /// A page that a merge has rewritten counts as changed, since its stamp is all there is to go by.
+    fn check_nothing_else_copied(&self, before: &Disk, stopped: &Scene) -> Checked {
         let (layout, member) = (self.world.scene.layout(), self.member);
         let disk = &self.world.scene.drives[member].disk;
+        let pages_of = |scene: &Scene| -> Checked<Vec<_>> {
+            (0..layout.shards).map(|shard| scene.pages(shard)).collect()
+        };
+        let (then, now) = (pages_of(stopped)?, pages_of(&self.world.scene)?);
         for &page in &self.unchanged {
+            let Node { lane: shard, number, .. } = layout.page_of(page * layout.page_rows);
+            let [then, now] = [&then, &now].map(|pages| pages[shard as usize].get(&number));
+            if then.zip(now).is_some_and(|(then, now)| then.live_deltas > 0 && now.live_deltas == 0)
+            {
+                continue;
+            }
             for at in
                 (page * layout.page_rows..(page + 1) * layout.page_rows).map(|row| layout.home(row))
             {

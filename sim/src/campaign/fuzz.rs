@@ -1,6 +1,6 @@
-//! Fuzzes superblocks, roots, index blocks, checksum blocks and journal records, starting from
-//! those of a crashed array. Each mutant goes to its parser, as it is and with a valid CRC. Some
-//! are also put on every member, and the whole engine is started on them.
+//! Fuzzes superblocks, roots, index blocks, checksum blocks, log blocks and journal records,
+//! starting from those of a crashed or stopped array. Each mutant goes to its parser, as it is and
+//! with a valid CRC. Some are also put on every member, and the whole engine is started on them.
 //!
 //! Forged metadata can make the array refuse, fail or return anything. It must not make it panic,
 //! hang, touch blocks outside a drive, or take much memory.
@@ -14,6 +14,7 @@ use fastrand::Rng;
 use super::Trial;
 use crate::check::arithmetic::pad_to_crc;
 use crate::check::layout::{Region, seal, u32_at, u64_at};
+use crate::check::log::{self, ROOT_LOG};
 use crate::config::Config;
 use crate::heap;
 use crate::media::{Shared, Stored};
@@ -47,22 +48,31 @@ pub(super) fn run(trial: Trial) -> Checked {
     let mut rng = Rng::with_seed(trial.seed.rotate_left(32));
     let mut world = World::created(Config::smallest(&mut rng, trial.flavour()), rng.u64(..))?;
     world.fill()?;
+    for _ in 0..rng.u32(..4) {
+        world.run_for(5_000_000)?;
+        world.traffic(1)?;
+    }
     if let Some(drive) = world.expendable_drive().filter(|_| rng.u32(..3) == 0) {
         world.break_link(drive, Link::Gone);
         let new = world.fresh_drive();
         let _refused = world.add(new, Role::Auto, false)?;
     }
     world.traffic(4)?;
-    world.crash();
+    // Only a clean start deals the shards out again.
+    if rng.u32(..4) == 0 {
+        world.stop()?;
+    } else {
+        world.crash();
+    }
     let scene = world.scene.clone();
     let first = scene.trusted().next().expect("some member is left");
     let Contents::Member(label) = scene.candidate(first, DeviceId(0)).contents else {
         return Err(violation!(Members, "d{first} is not seen as a member"));
     };
-    let samples = collect(&scene);
+    let samples = collect(&scene)?;
     for mutant in 0..MUTANTS {
         // By kind first, or the many superblocks would crowd the rest out.
-        let magic = b"SRICJ"[rng.usize(..5)];
+        let magic = b"SRICLJ"[rng.usize(..6)];
         let of_kind: Vec<_> =
             samples.iter().filter(|sample| sample.data.bytes[7] == magic).collect();
         let Some(sample) = rng.choice(of_kind) else { continue };
@@ -94,13 +104,18 @@ pub(super) fn run(trial: Trial) -> Checked {
     Ok(())
 }
 
-fn collect(scene: &Scene) -> Vec<Sample> {
+fn collect(scene: &Scene) -> Checked<Vec<Sample>> {
     let (layout, mut samples) = (scene.layout(), Vec::new());
+    // A log block does not say which it is.
+    let mut logs = Vec::new();
+    for shard in 0..layout.shards {
+        logs.extend(scene.live_log(shard)?.into_iter().map(|block| (shard as usize, block)));
+    }
     for drive in scene.plugged() {
         for at in 0..scene.drives[drive].disk.blocks {
             let data = scene.drives[drive].disk.get(at).data;
             let lane =
-                (0..layout.lanes).rfind(|&lane| layout.roots(lane) <= at).unwrap_or(0) as usize;
+                (0..layout.shards).rfind(|&lane| layout.roots(lane) <= at).unwrap_or(0) as usize;
             let position = u64_at(&data.bytes, 8);
             let structure = match &data.bytes[4..8] {
                 _ if matches!(scene.region(drive, at), Region::Data | Region::Payload) => continue,
@@ -112,20 +127,31 @@ fn collect(scene: &Scene) -> Vec<Sample> {
                     level: (position >> 56) as u8,
                     number: position as u32 as usize,
                 },
+                b"CSRL" => match logs.iter().find(|(_, live)| live.good.bytes == data.bytes) {
+                    Some((shard, live)) => Structure::Log { lane: *shard, sequence: live.sequence },
+                    None => continue,
+                },
                 _ => continue,
             };
             samples.push(Sample { drive, at, structure, data });
         }
     }
-    samples
+    Ok(samples)
 }
 
 /// Aims at or near a byte that is in use, with a value that is apt to be on some edge.
 fn any_edit(rng: &mut Rng, block: &Block) -> Edit {
     let mut places = std::iter::repeat_with(|| rng.usize(8..BLOCK_SIZE - 24)).take(2000);
     let used = places.find(|&at| block[at] != 0).unwrap_or(8);
+    // These are often zero, or too few to be met by chance: the version, the lanes and the log.
+    let aim = match (&block[4..8], rng.u32(..8)) {
+        (b"CSRS", 0) => 8,
+        (b"CSRS", 1) => rng.usize(BLOCK_SIZE - 8..BLOCK_SIZE),
+        (b"CSRR", 0..3) => ROOT_LOG + rng.usize(..36),
+        _ => used + rng.usize(..16) * usize::from(rng.bool()),
+    };
     let width = 1 << rng.u32(..4);
-    let at = (used + rng.usize(..16) * usize::from(rng.bool())) / width * width;
+    let at = aim / width * width;
     let power = 1u64 << rng.usize(..8 * width);
     let values = [0, 1, u64::MAX, power, power - 1, rng.u64(..40), rng.u64(..)];
     Edit { at, width, value: values[rng.usize(..values.len())], add: rng.u32(..4) == 0 }
@@ -133,7 +159,11 @@ fn any_edit(rng: &mut Rng, block: &Block) -> Edit {
 
 impl Edit {
     fn apply(&self, block: &mut Block) {
-        let value = self.value.wrapping_add(if self.add { u64_at(block, self.at) } else { 0 });
+        let mut old = [0; 8];
+        if self.add {
+            old[..self.width].copy_from_slice(&block[self.at..][..self.width]);
+        }
+        let value = self.value.wrapping_add(u64::from_le_bytes(old));
         block[self.at..][..self.width].copy_from_slice(&value.to_le_bytes()[..self.width]);
     }
 }
@@ -152,17 +182,16 @@ fn forge(scene: &mut Scene, samples: &[Sample], chosen: &Sample, edits: &[Edit],
         }
         let data = copy.data.edited(|block| {
             edits.iter().for_each(|edit| edit.apply(block));
-            match copy.structure {
-                // Its parent holds its CRC, so that has to stay as it is.
-                Structure::Node { .. } => {
-                    let position = u64_at(&copy.data.bytes, 8);
-                    let error = seal(block, array, position) ^ u32_at(block, 0);
-                    let tail = u32_at(block, BLOCK_SIZE - 4) ^ pad_to_crc(error);
-                    block[BLOCK_SIZE - 4..].copy_from_slice(&tail.to_le_bytes());
-                    assert_eq!(seal(block, array, position), u32_at(block, 0));
-                }
-                structure => reseal(structure, label, block),
-            }
+            let position = match copy.structure {
+                Structure::Node { .. } => u64_at(&copy.data.bytes, 8),
+                Structure::Log { lane, sequence } => log::position(lane as u64, sequence),
+                structure => return reseal(structure, label, block),
+            };
+            // Another block holds its CRC, so that has to stay as it is.
+            let error = seal(block, array, position) ^ u32_at(block, 0);
+            let tail = u32_at(block, BLOCK_SIZE - 4) ^ pad_to_crc(error);
+            block[BLOCK_SIZE - 4..].copy_from_slice(&tail.to_le_bytes());
+            assert_eq!(seal(block, array, position), u32_at(block, 0));
         });
         scene.drives[copy.drive].disk.overwrite(copy.at, Stored::sound(data));
     }

@@ -11,7 +11,7 @@ use fastrand::Rng;
 
 use super::{LEVELS, Trial, granted};
 use crate::check::layout::Layout;
-use crate::config::Config;
+use crate::config::{Config, any_format};
 use crate::report::{Checked, Count, count, require, trace};
 use crate::world::{Link, World};
 
@@ -24,7 +24,7 @@ const TEBIBYTES: [u64; 7] = [17, 1, 36, 3, 20, 130, 18];
 const STRIP_BLOCKS: [u32; 9] = [16, 256, 1, 128, 4, 64, 2, 32, 8];
 const LANES: [u32; 11] = [2, 1, 16, 3, 4, 1, 7, 8, 2, 5, 12];
 
-const EPISODES: [fn(&mut World) -> Checked; 11] = [
+const EPISODES: [fn(&mut World) -> Checked; 12] = [
     mixed_requests,
     large_requests,
     discard_across_boundaries,
@@ -36,6 +36,7 @@ const EPISODES: [fn(&mut World) -> Checked; 11] = [
     rebuild,
     scrub,
     grow,
+    upgrade,
 ];
 
 pub(super) fn run(trial: Trial) -> Checked {
@@ -80,6 +81,7 @@ fn config(rng: &mut Rng, trial: Trial) -> Config {
     config.rows += rng.u64(..1 << 20);
     config.strip_blocks = STRIP_BLOCKS[turn(STRIP_BLOCKS.len())];
     config.lanes = LANES[turn(LANES.len())];
+    config.format = any_format(rng);
     config.sector = [512, 4096][rng.usize(..2)];
     config.options.stable_buffers = rng.u32(..4) == 0;
     if rng.u32(..4) == 0 {
@@ -98,8 +100,8 @@ fn any_scale(rng: &mut Rng, limit: u64) -> u64 {
 fn boundary(rng: &mut Rng, layout: &Layout, blocks: u64) -> u64 {
     let rows = blocks / u64::from(layout.data_columns);
     let power = 1 << [20, 31, 32, 32, 32, 33][rng.usize(..6)];
-    let turn = layout.band_rows() * layout.lanes;
-    let index_rows = layout.page_rows * layout.lanes * layout.fanout;
+    let turn = layout.band_rows() * layout.shards;
+    let index_rows = layout.page_rows * layout.shards * layout.fanout;
     let units = [
         layout.strip,
         layout.page_rows,
@@ -119,9 +121,9 @@ fn boundary(rng: &mut Rng, layout: &Layout, blocks: u64) -> u64 {
         _ => {
             let unit = units[rng.usize(..units.len())];
             let row = if rng.u32(..4) == 0 { any_scale(rng, rows) } else { rng.u64(..rows) };
-            // Each lane crosses into its next index block at a band of its own.
-            let lane = if unit >= index_rows { rng.u64(..layout.lanes) } else { 0 };
-            layout.host_block(row / unit * unit + lane * layout.band_rows(), 0)
+            // Each shard crosses into its next index block at a band of its own.
+            let shard = if unit >= index_rows { rng.u64(..layout.shards) } else { 0 };
+            layout.host_block(row / unit * unit + shard * layout.band_rows(), 0)
         }
     };
     if block <= blocks { block } else { rng.u64(..blocks) }
@@ -232,12 +234,12 @@ fn discard_past_a_yield(world: &mut World) -> Checked {
     trace!("== a discard past a yield");
     let layout = world.scene.layout().clone();
     let page_blocks = layout.page_rows * u64::from(layout.data_columns);
-    let run = layout.lanes * DISCARD_YIELD * world.rng.u64(1..=3);
+    let run = layout.shards * DISCARD_YIELD * world.rng.u64(1..=3);
     let first = world.rng.u64(..world.scene.blocks - (run + 1000) * page_blocks);
     // The first island of a lane lies just before, on or after the page at which it yields.
     let (first_page, margin) = (
         layout.locate(first).0 / layout.page_rows,
-        layout.band_rows() / layout.page_rows * layout.lanes,
+        layout.band_rows() / layout.page_rows * layout.shards,
     );
     let pages = first_page + run - margin * world.rng.u64(..2)..first_page + run + 2 * margin;
     let mut last = first;
@@ -359,6 +361,14 @@ fn scrub(world: &mut World) -> Checked {
     world.start().map(drop)
 }
 
+fn upgrade(world: &mut World) -> Checked {
+    if world.status().format_version == 1 && world.rng.bool() {
+        submit_islands(world, 10)?;
+        granted(world.upgrade())?;
+    }
+    write_islands(world, 10)
+}
+
 fn grow(world: &mut World) -> Checked {
     let before = world.scene.blocks;
     let size =
@@ -367,7 +377,7 @@ fn grow(world: &mut World) -> Checked {
     for drive in world.scene.trusted().collect::<Vec<_>>() {
         granted(world.resize(drive, larger))?;
     }
-    // The lanes that it was created with may cover no more.
+    // The shards that it was created with may cover no more.
     if world.status().growable_to_blocks > before {
         submit_islands(world, 5)?;
         granted(world.order(Order::Grow))?;

@@ -3,6 +3,8 @@
 //! Each history leaves out some kinds of event altogether, so that the others pile up. Most keep
 //! within the fault budget, some go past it in rows, and some in metadata too.
 
+use std::rc::Rc;
+
 use csraid_engine::{Assembly, Op, Order, Role, ScrubAction};
 use fastrand::Rng;
 
@@ -10,7 +12,7 @@ use super::Trial;
 use super::tally::count_crash_state;
 use crate::check::budget::{DamageLevel, Harm};
 use crate::check::layout::Region;
-use crate::config::Config;
+use crate::config::{Config, any_cache};
 use crate::report::{Checked, Count, count, require, trace};
 use crate::world::{Hazards, Leniency, Link, Phase, World, lifecycle};
 
@@ -22,9 +24,12 @@ type Event = fn(&mut World) -> Checked;
 const EVENT_WEIGHTS: &[(u32, Event)] = &[
     (6, scribble),
     (3, idle),
+    (4, churn),
+    (3, discard),
     (3, |world| world.verify().map(drop)),
     (12, spoil_data),
     (10, spoil_metadata),
+    (3, spoil_log),
     (4, break_member),
     (6, bring_member),
     (2, replace_member),
@@ -33,7 +38,8 @@ const EVENT_WEIGHTS: &[(u32, Event)] = &[
     (3, scrub),
     (1, grow),
     (8, crash),
-    (1, restart),
+    (3, restart),
+    (1, upgrade),
     (1, outage),
     (1, heal),
 ];
@@ -93,6 +99,33 @@ fn scribble(world: &mut World) -> Checked {
 fn idle(world: &mut World) -> Checked {
     let micros = [1_000, 3_000_000, 40_000_000][world.rng.usize(..3)];
     world.run_for(micros)
+}
+
+/// A few small checkpoints, each of which takes a block of some log.
+fn churn(world: &mut World) -> Checked {
+    for _ in 0..world.rng.u32(1..5) {
+        if world.phase() == Some(Phase::Serving) {
+            world.submit_any(0)?;
+            world.run_for(3_000_000)?;
+        }
+    }
+    Ok(())
+}
+
+fn discard(world: &mut World) -> Checked {
+    world.submit_wide_discard()?;
+    let requests = world.rng.u32(..4);
+    world.traffic(requests)
+}
+
+/// Most of a history that begins in version 1 should stay there.
+fn upgrade(world: &mut World) -> Checked {
+    if world.rng.bool() { world.upgrade().map(drop) } else { Ok(()) }
+}
+
+fn spoil_log(world: &mut World) -> Checked {
+    (0..world.rng.u32(1..4)).for_each(|_| world.corrupt_live_log());
+    Ok(())
 }
 
 fn spoil_data(world: &mut World) -> Checked {
@@ -196,8 +229,13 @@ fn grow(world: &mut World) -> Checked {
     world.order(Order::Grow).map(drop)
 }
 
-/// What may happen to the drives while the machine is down.
+/// What may happen to the drives and the settings while the machine is down.
 fn downtime(world: &mut World) -> Checked {
+    if world.rng.u32(..8) == 0 {
+        let cache = any_cache(&mut world.rng);
+        trace!("== the cache is now {cache} blocks");
+        Rc::make_mut(&mut world.scene.config).options.checksum_cache_blocks = cache;
+    }
     for drive in 0..world.scene.drives.len() {
         if world.scene.drives[drive].link != Link::Up && world.rng.u32(..3) == 0 {
             world.replug(drive);
@@ -208,6 +246,7 @@ fn downtime(world: &mut World) -> Checked {
     }
     if world.hazards.silent > 0 && world.rng.bool() {
         spoil_metadata(world)?;
+        spoil_log(world)?;
         spoil_data(world)?;
     }
     Ok(())

@@ -1,12 +1,15 @@
 //! Short histories. Each prepares an array, then starts recording crash points and does one thing.
 
-use csraid_engine::{Level, Order, RequestKind, Role, ScrubAction, Shape};
+use std::rc::Rc;
+
+use csraid_engine::{Format, Level, Micros, Order, RequestKind, Role, ScrubAction, Shape};
 
 use super::granted;
 use crate::Config;
-use crate::check::layout::Region;
+use crate::check::layout::{Dealing, Node, Region};
+use crate::check::log::LogBounds;
 use crate::report::{Checked, require};
-use crate::world::{Link, World};
+use crate::world::{Link, Scene, World};
 
 pub struct Story {
     pub name: &'static str,
@@ -34,13 +37,32 @@ pub const STORIES: &[Story] = &[
     Story { name: "a long record", run: long_record },
     Story { name: "checkpoint and stop", run: checkpoint },
     Story { name: "creation", run: creation },
+    Story { name: "deltas in several shards", run: deltas_in_several_shards },
+    Story { name: "merge", run: merge },
+    Story { name: "index discard", run: index_discard },
+    Story { name: "re-deal", run: redeal },
+    Story { name: "upgrade", run: upgrade },
+    Story { name: "a log block written twice", run: log_block_written_twice },
 ];
+
+/// Long enough for an idle lane to checkpoint, and to confirm that with a second root.
+const IDLE: Micros = 10_000_000;
+
+/// Creates the array. If its lanes follow the cores, it may come out with fewer than its shards.
+fn create(world: &mut World) -> Checked {
+    granted(world.create(false))?;
+    if world.scene.config.format.lanes_follow_cores && world.scene.config.lanes > 1 {
+        world.stop()?;
+        world.start()?;
+    }
+    Ok(())
+}
 
 /// Creates, fills and checkpoints the array, and may leave one more request in its journal.
 fn create_and_fill(world: &mut World) -> Checked {
-    granted(world.create(false))?;
+    create(world)?;
     world.fill()?;
-    world.run_for(10_000_000)?;
+    world.run_for(IDLE)?;
     let more = world.rng.u32(..2);
     world.traffic(more)?;
     world.drain()
@@ -79,7 +101,7 @@ fn creation(world: &mut World) -> Checked {
 }
 
 fn first_writes(world: &mut World) -> Checked {
-    granted(world.create(false))?;
+    create(world)?;
     record(world);
     few_requests(world)?;
     few_requests(world)
@@ -139,7 +161,7 @@ fn long_record(world: &mut World) -> Checked {
     for row in 0..200 {
         world.request(RequestKind::Write, layout.host_block(row, 0), 1)?.expect("it was checked");
     }
-    world.run_for(10_000_000)?;
+    world.run_for(IDLE)?;
     // With both pages in the cache, the rows go into one transaction.
     world.verify()?;
     record(world);
@@ -202,6 +224,10 @@ fn recovery(world: &mut World) -> Checked {
     }
     if let Some(drive) = world.expendable_drive().filter(|_| world.rng.bool()) {
         world.scene.lose(drive);
+    }
+    // With no room for its deltas, it has to write pages as it goes.
+    if world.rng.u32(..3) == 0 {
+        Rc::make_mut(&mut world.scene.config).options.checksum_cache_blocks = 2;
     }
     record(world);
     world.start().map(drop)
@@ -271,6 +297,7 @@ fn scrub(world: &mut World) -> Checked {
     ] {
         world.corrupt_random_block(region);
     }
+    world.corrupt_live_log();
     record(world);
     granted(world.order(Order::Scrub(ScrubAction::Start)))?;
     few_requests(world)?;
@@ -307,4 +334,177 @@ fn attach_and_detach(world: &mut World) -> Checked {
     granted(world.remove(old))?;
     world.submit_any(0)?;
     world.await_rebuild()
+}
+
+/// Starts over with a version 2 array that has room for deltas: `bands` bands in each shard, and a
+/// zone for each band.
+fn with_logs(world: &mut World, shards: u32, bands: u64) {
+    reconfigure(world, |config| {
+        config.format = Format { version: 2, lanes_follow_cores: true };
+        (config.lanes, config.strip_blocks) = (shards, 1);
+        config.options.checksum_cache_blocks = 12 * shards as usize;
+        let shape = config.shape.as_mut().expect("short histories have a shape");
+        (shape.page_rows, shape.ring_blocks) = (shape.page_rows.min(2), 12);
+        config.rows = u64::from(shards * shape.page_rows) * bands;
+    });
+}
+
+fn restart_on(world: &mut World, cores: u32) -> Checked {
+    world.stop()?;
+    world.cores = Some(cores);
+    world.start()?;
+    let (lanes, shards) = (world.status().lanes, world.scene.layout().shards as u32);
+    require!(lanes == cores.min(shards), Report, "{lanes} lanes on {cores} cores");
+    Ok(())
+}
+
+/// Writes one block of a page, and waits for that.
+fn write_in_page(world: &mut World, shard: u64, number: u64) -> Checked {
+    let layout = world.scene.layout();
+    let row = layout.first_row(Node { lane: shard, level: 0, number });
+    let column = world.rng.u64(..u64::from(layout.data_columns));
+    let block = layout.host_block(row + world.rng.u64(..layout.page_rows), column);
+    world.request(RequestKind::Write, block, 1).map(drop)
+}
+
+/// One checkpoint writes several logs and roots, and only the lead root frees the journal.
+fn deltas_in_several_shards(world: &mut World) -> Checked {
+    let shards = world.rng.u32(2..=3);
+    with_logs(world, shards, 2);
+    create_and_fill(world)?;
+    restart_on(world, 1)?;
+    for shard in world.rng.u64(..2)..shards.into() {
+        let page = world.rng.u64(..2);
+        write_in_page(world, shard, page)?;
+    }
+    record(world);
+    world.run_for(IDLE)
+}
+
+/// Each checkpoint takes a block of a short log, so its tail has to move, past merged pages.
+fn merge(world: &mut World) -> Checked {
+    const PAGES: u64 = 4;
+    with_logs(world, 1, PAGES);
+    create(world)?;
+    if world.rng.bool() {
+        world.fill()?;
+    }
+    let tail = |world: &World| world.scene.newest_root(0).map(|it| LogBounds::of(&it.bytes).tail);
+    let unrecorded = world.rng.u32(..8);
+    for round in 0..24 {
+        let (before, page) = (tail(world), world.rng.u64(..PAGES));
+        // Only the last round's crash points are kept.
+        record(world);
+        write_in_page(world, 0, page)?;
+        world.run_for(IDLE)?;
+        if round >= unrecorded && tail(world) != before {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// A discard that leaves no record, of pages that have deltas and records, and a write after it.
+fn index_discard(world: &mut World) -> Checked {
+    let shards = world.rng.u32(1..=2);
+    with_logs(world, shards, 5);
+    let version_1 = world.rng.u32(..5) == 0;
+    reconfigure(world, |config| {
+        config.shape = config.shape.map(|shape| Shape { transaction_rows: 1, ..shape });
+        if version_1 {
+            config.format = Format { version: 1, lanes_follow_cores: false };
+        }
+    });
+    create(world)?;
+    for page in [0, 3] {
+        write_in_page(world, 0, page)?;
+    }
+    world.run_for(IDLE)?;
+    let page = world.rng.u64(..2) * 3;
+    write_in_page(world, 0, page)?;
+    record(world);
+    let kind = if world.rng.u32(..4) == 0 { RequestKind::WriteZeroes } else { RequestKind::Unmap };
+    world.submit(kind, 0, world.span())?;
+    if world.rng.u32(..4) != 0 {
+        world.drain()?;
+    }
+    write_in_page(world, 0, 3)
+}
+
+/// A start with another number of lanes, whose rings still hold the old lanes' records.
+fn redeal(world: &mut World) -> Checked {
+    let shards = world.rng.u32(2..=3);
+    with_logs(world, shards, 2);
+    create_and_fill(world)?;
+    let before = world.rng.u32(1..=shards);
+    restart_on(world, before)?;
+    few_requests(world)?;
+    world.drain()?;
+    world.stop()?;
+    record(world);
+    let after = (before + world.rng.u32(..shards - 1)) % shards + 1;
+    world.cores = Some(after);
+    world.start()?;
+    let lanes = world.status().lanes;
+    require!(lanes == after, Report, "{lanes} lanes on {after} cores");
+    few_requests(world)
+}
+
+fn upgrade(world: &mut World) -> Checked {
+    let shards = world.rng.u32(1..=2);
+    with_logs(world, shards, 3);
+    reconfigure(world, |config| config.format = Format { version: 1, lanes_follow_cores: false });
+    create_and_fill(world)?;
+    record(world);
+    world.submit_any(0)?;
+    if world.rng.bool() {
+        world.starve_control();
+    }
+    granted(world.upgrade())?;
+    write_in_page(world, 0, 1)?;
+    world.run_for(IDLE)?;
+    world.recording.iter().flatten().try_for_each(check_no_early_log)
+}
+
+/// While a cut could leave a member in version 1, no root may name a log: a reader of that version
+/// would not see it.
+fn check_no_early_log(point: &Scene) -> Checked {
+    let (layout, array) = (point.layout(), point.uuid());
+    let in_version_1 = point.drives.iter().any(|drive| {
+        let mut disk = drive.disk.clone();
+        disk.cut(|_| 0);
+        Dealing::read(&disk, array).is_some_and(|found| found.version == 1)
+    });
+    for shard in (0..layout.shards).filter(|_| in_version_1) {
+        let log = point.newest_root(shard).map(|root| LogBounds::of(&root.bytes));
+        let empty = log.is_none_or(|log| log.head == log.tail);
+        require!(empty, Members, "shard {shard} has a log before the upgrade is durable");
+    }
+    Ok(())
+}
+
+/// A cut leaves a log block that no root names. The next block has the same number and more in
+/// it, and one of its writes is lost. Only the chain of CRCs tells the two apart.
+fn log_block_written_twice(world: &mut World) -> Checked {
+    with_logs(world, 1, 4);
+    create(world)?;
+    write_in_page(world, 0, 0)?;
+    world.stalling = Some(Region::Root);
+    world.run_for(IDLE)?;
+    write_in_page(world, 0, 1)?;
+    let mut cut = World::resume(world.scene.clone(), world.rng.u64(..), world.memory.clone());
+    cut.scene.end_process();
+    cut.cut_power();
+    *world = cut;
+    let copies = world.scene.layout().log_places(0, 0);
+    let held = copies.into_iter().map(|(slot, at)| (slot as usize, at));
+    let held: Vec<_> = held.filter(|&(drive, _)| drive < world.scene.drives.len()).collect();
+    let (drive, at) = held[world.rng.usize(..held.len()) * world.rng.usize(..2)];
+    let orphan = world.scene.drives[drive].disk.get(at).data;
+    require!(orphan.bytes[4..8] == *b"CSRL", Members, "the checkpoint wrote no log block");
+    world.losing.push((drive, at));
+    world.start()?;
+    world.run_for(IDLE)?;
+    record(world);
+    world.submit_any(0)
 }

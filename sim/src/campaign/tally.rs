@@ -19,7 +19,10 @@ pub(super) fn count_crash_state(world: &World, kind: Count, crashed: Activity) {
         JournalMode::Full => Count::Full,
     });
     let degraded = world.scene.trusted().count() < world.scene.config.members;
+    let status = world.status();
     let notes = [
+        (status.format_version == 1, Count::Version1),
+        (status.lanes < status.max_lanes, Count::SharedLanes),
         (degraded, Count::Degraded),
         (crashed.rebuilding, Count::DuringRebuild),
         (crashed.scrubbing, Count::DuringScrub),

@@ -7,7 +7,7 @@
 //! - A kind of metadata is within budget while it is harmed on no more than m members, and in one
 //!   more block if another copy of that block remains.
 //!
-//! Past a row's budget, its bad blocks alone may fail. Past the budget of checksum or index
+//! Past a row's budget, its bad blocks alone may fail. Past the budget of checksum, index or log
 //! blocks, anything may. Past that of records, roots or superblocks the newest state could vanish
 //! without trace, which no promise covers, so the random injector never goes there.
 
@@ -32,7 +32,7 @@ pub enum DamageLevel {
     RowsPast,
     /// Too few members are left, for now.
     Outage,
-    /// Checksum or index blocks may have no good copy.
+    /// Checksum, index or log blocks may have no good copy.
     MetadataPast,
     /// The newest records, roots or superblocks could vanish unnoticed.
     Unpromised,
@@ -120,7 +120,7 @@ pub(crate) fn damage_level(scene: &Scene, more: &[Harm]) -> DamageLevel {
     let mut rows = damage.flaws.iter().map(|flaw| flaw.1).chain([0]);
     if !holds(&[Region::Superblock, Region::Root, Region::Ring]) {
         DamageLevel::Unpromised
-    } else if !holds(&[Region::Index, Region::Checksums]) {
+    } else if !holds(&[Region::Index, Region::Checksums, Region::Log]) {
         DamageLevel::MetadataPast
     } else if damage.sound.count_ones() < needed {
         DamageLevel::Outage

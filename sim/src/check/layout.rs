@@ -15,13 +15,22 @@ pub enum Region {
     Payload,
     Index,
     Checksums,
+    /// A place of a checksum log. Version 1 leaves these unused.
+    Log,
     Data,
     Unused,
 }
 
 impl Region {
-    pub const METADATA: [Self; 6] =
-        [Self::Superblock, Self::Root, Self::Ring, Self::Payload, Self::Index, Self::Checksums];
+    pub const METADATA: [Self; 7] = [
+        Self::Superblock,
+        Self::Root,
+        Self::Ring,
+        Self::Payload,
+        Self::Index,
+        Self::Checksums,
+        Self::Log,
+    ];
 }
 
 pub fn u32_at(block: &Block, at: usize) -> u32 {
@@ -54,9 +63,37 @@ pub fn has_every_fork(disk: &Disk, array: Uuid) -> bool {
     })
 }
 
-/// A checksum block (level 0) or an index block, numbered within its lane and level.
+/// What a superblock says of the format and the lanes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Dealing {
+    pub revision: u64,
+    pub version: u32,
+    /// This and the next two are zero in version 1.
+    pub lanes: u64,
+    pub follows_cores: bool,
+    pub lanes_since: u64,
+}
+
+impl Dealing {
+    /// From the newest intact superblock of a drive.
+    pub fn read(disk: &Disk, array: Uuid) -> Option<Self> {
+        let copies = superblock_places(disk).into_iter().map(|at| (at, disk.get(at).data));
+        let intact = copies.filter(|(at, copy)| is_sealed(&copy.bytes, b"CSRS", array, *at));
+        let (_, copy) = intact.max_by_key(|(_, copy)| u64_at(&copy.bytes, 184))?;
+        Some(Self {
+            revision: u64_at(&copy.bytes, 184),
+            version: u32_at(&copy.bytes, 8),
+            lanes: copy.bytes[4088].into(),
+            follows_cores: copy.bytes[4089] != 0,
+            lanes_since: u64_at(&copy.bytes, 4088) >> 16,
+        })
+    }
+}
+
+/// A checksum block (level 0) or an index block, numbered within its shard and level.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Node {
+    /// The shard.
     pub lane: u64,
     pub level: u32,
     pub number: u64,
@@ -73,10 +110,13 @@ pub struct Layout {
     pub width: u64,
     pub data_columns: u32,
     pub strip: u64,
+    pub shards: u64,
+    #[deprecated = "renamed to `shards`, since the number of lanes can change"]
     pub lanes: u64,
     alignment: u64,
     pub page_rows: u64,
     pub fanout: u64,
+    /// One shard's piece of a ring.
     pub ring: u64,
     payloads: u64,
     zone_bands: u64,
@@ -85,7 +125,7 @@ pub struct Layout {
 impl Layout {
     /// `sizes` are the ten numbers that a superblock holds, in its order.
     fn new(level: Level, sizes: [u32; 10]) -> Self {
-        let [width, strip, lanes, alignment, page_rows, fanout, ring, slots, rows, zone_bands] =
+        let [width, strip, shards, alignment, page_rows, fanout, ring, slots, rows, zone_bands] =
             sizes.map(u64::from);
         let data_columns = match level {
             Level::Raid5 => sizes[0] - 1,
@@ -97,7 +137,9 @@ impl Layout {
             width,
             data_columns,
             strip,
-            lanes,
+            shards,
+            #[expect(deprecated)]
+            lanes: shards,
             alignment,
             page_rows,
             fanout,
@@ -160,7 +202,7 @@ impl Layout {
     }
 
     fn cells(&self) -> u64 {
-        self.zone_pages() + 2 * self.lanes
+        self.zone_pages() + 2 * self.shards
     }
 
     /// Members that hold a node of a parity array.
@@ -180,13 +222,13 @@ impl Layout {
         self.zone_head() + self.zone_rows().next_multiple_of(self.alignment)
     }
 
-    /// The first of a lane's four root blocks. Its ring and its payloads follow.
-    pub fn roots(&self, lane: u64) -> u64 {
-        (self.alignment / 8).max(2) + lane * (4 + self.ring + self.payloads)
+    /// The first of a shard's four root blocks. Its pieces of a ring and of the payloads follow.
+    pub fn roots(&self, shard: u64) -> u64 {
+        (self.alignment / 8).max(2) + shard * (4 + self.ring + self.payloads)
     }
 
     fn zone(&self, zone: u64) -> u64 {
-        self.roots(self.lanes).next_multiple_of(self.alignment) + zone * self.zone_blocks()
+        self.roots(self.shards).next_multiple_of(self.alignment) + zone * self.zone_blocks()
     }
 
     /// Where a row lies on every member.
@@ -240,7 +282,7 @@ impl Layout {
     /// The first row under a node.
     pub fn first_row(&self, node: Node) -> u64 {
         let page = node.number * self.fanout.pow(node.level);
-        let band = page / self.band_pages() * self.lanes + node.lane;
+        let band = page / self.band_pages() * self.shards + node.lane;
         (band * self.band_pages() + page % self.band_pages()) * self.page_rows
     }
 
@@ -249,9 +291,35 @@ impl Layout {
         let page = self.first_row(node) / self.page_rows;
         let cell = match node.level {
             0 => page % self.zone_pages(),
-            level => self.zone_pages() + u64::from(level - 1) * self.lanes + node.lane,
+            level => self.zone_pages() + u64::from(level - 1) * self.shards + node.lane,
         };
-        let at = |pair: u64| self.zone(page / self.zone_pages()) + 2 * pair + side;
+        self.cell_places(page / self.zone_pages(), cell, side)
+    }
+
+    /// The shard that a row belongs to, and the number there of its page.
+    pub fn page_of(&self, row: u64) -> Node {
+        let (band, within) = (row / self.band_rows(), row % self.band_rows() / self.page_rows);
+        let number = band / self.shards * self.band_pages() + within;
+        Node { lane: band % self.shards, level: 0, number }
+    }
+
+    /// How many of a shard's level 2 blocks lie in the first `zones` zones.
+    fn tops_in(&self, shard: u64, zones: u64) -> u64 {
+        let bands = (zones * self.zone_bands).saturating_sub(shard).div_ceil(self.shards);
+        (bands * self.band_pages()).div_ceil(self.fanout.pow(2))
+    }
+
+    /// The slot and the block of each copy of one place of a shard's log.
+    pub fn log_places(&self, shard: u64, place: u64) -> Vec<(u32, u64)> {
+        let mut zone = place / 2;
+        while zone < place / 2 + self.tops_in(shard, zone + 1) {
+            zone += 1;
+        }
+        self.cell_places(zone, self.zone_pages() + self.shards + shard, place % 2)
+    }
+
+    fn cell_places(&self, zone: u64, cell: u64, side: u64) -> Vec<(u32, u64)> {
+        let at = |pair: u64| self.zone(zone) + 2 * pair + side;
         if self.is_mirror() {
             (0..4).flat_map(|slot| [(slot, at(cell)), (slot, at(self.cells() + cell))]).collect()
         } else {
@@ -265,7 +333,7 @@ impl Layout {
         if block < 2 || block + 2 >= blocks {
             return Region::Superblock;
         }
-        if (self.roots(0)..self.roots(self.lanes)).contains(&block) {
+        if (self.roots(0)..self.roots(self.shards)).contains(&block) {
             return match (block - self.roots(0)) % (self.roots(1) - self.roots(0)) {
                 0..4 => Region::Root,
                 within if within < 4 + self.ring => Region::Ring,
@@ -273,7 +341,7 @@ impl Layout {
             };
         }
         let Some(within) = block.checked_sub(self.zone(0)) else { return Region::Unused };
-        let within = within % self.zone_blocks();
+        let (zone, within) = (within / self.zone_blocks(), within % self.zone_blocks());
         let (pair, width) = (within / 2, self.width);
         let cell = match self.is_mirror() {
             true => pair % self.cells(),
@@ -286,7 +354,12 @@ impl Layout {
             _ if within >= self.zone_head() + self.zone_rows() => Region::Unused,
             _ if within >= self.zone_head() => Region::Data,
             cell if cell < self.zone_pages() => Region::Checksums,
-            cell if cell < self.cells() => Region::Index,
+            cell if cell < self.zone_pages() + self.shards => Region::Index,
+            cell if cell < self.cells() => {
+                let shard = cell - self.zone_pages() - self.shards;
+                let has_top = self.tops_in(shard, zone + 1) > self.tops_in(shard, zone);
+                if has_top { Region::Index } else { Region::Log }
+            }
             _ => Region::Unused,
         }
     }

@@ -5,6 +5,7 @@ pub mod arithmetic;
 pub mod budget;
 pub(crate) mod exceptions;
 pub mod layout;
+pub mod log;
 pub mod oracle;
 pub mod raw;
 pub(crate) mod rebuilt;

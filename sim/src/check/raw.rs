@@ -1,5 +1,6 @@
 //! Checks the members themselves, from the roots down: every copy of every live metadata block,
 //! every checksum against the oracle's data, and parity against the checker's own arithmetic.
+//! A page's checksums are those on the members, with its live deltas applied.
 //!
 //! It holds only while the journal is empty: after a clean stop.
 //! Members that are not trusted are passed over, and so are blocks with a known flaw
@@ -11,7 +12,8 @@ use std::rc::Rc;
 use csraid_engine::Block;
 
 use crate::check::arithmetic::{data_checksum, syndrome};
-use crate::check::layout::{Layout, Node, is_sealed, superblock_places, u32_at, u64_at};
+use crate::check::layout::{Dealing, Layout, Node, is_sealed, superblock_places, u32_at, u64_at};
+use crate::check::log::{self, LogBounds};
 use crate::media::{Content, Flaw, Shared};
 use crate::report::{Checked, Count, count, require, violation};
 use crate::world::Scene;
@@ -56,8 +58,9 @@ pub(crate) fn check_members(scene: &Scene, healed: bool) -> Checked<Vec<LiveNode
         valid: 0,
         lost: 0,
     };
-    for lane in 0..layout.lanes {
-        walk.lane(lane)?;
+    check_version(scene)?;
+    for shard in 0..layout.shards {
+        walk.shard(shard)?;
     }
     for block in scene.oracle.touched() {
         if !walk.checked_rows.contains(&layout.locate(block).0) {
@@ -76,29 +79,52 @@ pub(crate) fn check_members(scene: &Scene, healed: bool) -> Checked<Vec<LiveNode
     Ok(walk.live)
 }
 
-pub(crate) fn newest_root(scene: &Scene, lane: u64) -> Option<Shared> {
-    let first = scene.layout().roots(lane);
+/// What the newest superblock of any trusted member says.
+pub(crate) fn dealing(scene: &Scene) -> Option<Dealing> {
+    let each = scene.trusted().filter_map(|d| Dealing::read(&scene.drives[d].disk, scene.uuid()));
+    each.max_by_key(|dealing| dealing.revision)
+}
+
+/// A version 1 array must hold nothing that a reader of version 1 would overlook.
+fn check_version(scene: &Scene) -> Checked {
+    let found = dealing(scene).ok_or_else(|| violation!(Members, "no member has a superblock"))?;
+    let shards = scene.layout().shards;
+    let possible = match found.version {
+        1 => (found.lanes, found.follows_cores, found.lanes_since) == (0, false, 0),
+        2 => (1..=shards).contains(&found.lanes),
+        _ => false,
+    };
+    require!(possible, Members, "with {shards} shards, the superblock has {found:?}");
+    for shard in (0..shards).filter(|_| found.version == 1) {
+        let unused = LogBounds::of(&root_of(scene, shard)?.bytes) == LogBounds::default();
+        require!(unused, Members, "shard {shard} has a log in version 1");
+    }
+    Ok(())
+}
+
+pub(crate) fn newest_root(scene: &Scene, shard: u64) -> Option<Shared> {
+    let first = scene.layout().roots(shard);
     let disks = scene.trusted().map(|drive| &scene.drives[drive].disk);
     let mut copies: Vec<_> =
         disks.flat_map(|disk| (first..first + 4).map(|at| disk.get(at).data)).collect();
     copies.sort_by_key(|copy| (u64_at(&copy.bytes, 8), u64_at(&copy.bytes, 16)));
-    copies.into_iter().rfind(|copy| is_sealed(&copy.bytes, b"CSRR", scene.uuid(), lane))
+    copies.into_iter().rfind(|copy| is_sealed(&copy.bytes, b"CSRR", scene.uuid(), shard))
 }
 
-fn root_of(scene: &Scene, lane: u64) -> Checked<Shared> {
-    newest_root(scene, lane).ok_or_else(|| violation!(Members, "lane {lane} has no root"))
+pub(crate) fn root_of(scene: &Scene, shard: u64) -> Checked<Shared> {
+    newest_root(scene, shard).ok_or_else(|| violation!(Members, "shard {shard} has no root"))
 }
 
-/// Every node that a lane's newest root leads to, with a good copy of it from some trusted member.
-pub(crate) fn live_nodes(scene: &Scene, lane: u64) -> Checked<Vec<(LiveNode, Shared)>> {
-    let root = root_of(scene, lane)?;
+/// Every node that a shard's newest root leads to, with a good copy of it from some trusted member.
+pub(crate) fn live_nodes(scene: &Scene, shard: u64) -> Checked<Vec<(LiveNode, Shared)>> {
+    let root = root_of(scene, shard)?;
     let (fanout, mut found) = (scene.layout().fanout, Vec::new());
-    let top = Node { lane, level: 2, number: 0 };
+    let top = Node { lane: shard, level: 2, number: 0 };
     let mut pending: Vec<_> = children(&root.bytes[ROOT_ENTRIES..][..384 * 8], top).collect();
     while let Some(live) = pending.pop() {
         let (node, good) = (live.node, good_copy(scene, live)?);
         if let Some(level) = node.level.checked_sub(1) {
-            let first = Node { lane, level, number: node.number * fanout };
+            let first = Node { lane: shard, level, number: node.number * fanout };
             pending.extend(children(&good.bytes[NODE_ENTRIES..][..fanout as usize * 8], first));
         }
         found.push((live, good));
@@ -115,13 +141,18 @@ fn children(references: &[u8], first: Node) -> impl Iterator<Item = LiveNode> {
     })
 }
 
-fn good_copy(scene: &Scene, LiveNode { node, side, crc }: LiveNode) -> Checked<Shared> {
-    let magic = if node.level == 0 { b"CSRC" } else { b"CSRI" };
-    let mut copies = scene.layout().node_places(node, side).into_iter().flat_map(|(slot, at)| {
+/// What the trusted members hold at each (slot, block).
+pub(crate) fn copies_at(scene: &Scene, places: &[(u32, u64)]) -> impl Iterator<Item = Shared> {
+    places.iter().flat_map(|&(slot, at)| {
         let holders = scene.drives.iter().filter(move |drive| drive.trusted == Some(slot));
         holders.map(move |drive| drive.disk.get(at).data)
-    });
-    let good = copies.find(|copy| {
+    })
+}
+
+fn good_copy(scene: &Scene, LiveNode { node, side, crc }: LiveNode) -> Checked<Shared> {
+    let magic = if node.level == 0 { b"CSRC" } else { b"CSRI" };
+    let places = scene.layout().node_places(node, side);
+    let good = copies_at(scene, &places).find(|copy| {
         u32_at(&copy.bytes, 0) == crc
             && is_sealed(&copy.bytes, magic, scene.uuid(), node.position())
     });
@@ -150,48 +181,49 @@ impl Walk<'_> {
         Ok(())
     }
 
-    fn lane(&mut self, lane: u64) -> Checked {
-        let root = root_of(self.scene, lane)?;
+    fn shard(&mut self, shard: u64) -> Checked {
+        let root = root_of(self.scene, shard)?;
         for drive in self.scene.trusted() {
             let mut copies = 0;
-            for at in (self.layout.roots(lane)..).take(4) {
+            for at in (self.layout.roots(shard)..).take(4) {
                 copies +=
                     u32::from(self.read(drive, at)?.is_none_or(|copy| copy.bytes == root.bytes));
             }
-            require!(copies >= 2, Members, "d{drive} has {copies} copies of lane {lane}'s root");
+            require!(copies >= 2, Members, "d{drive} has {copies} copies of shard {shard}'s root");
         }
         (self.valid, self.lost) = (0, 0);
-        for (live, good) in live_nodes(self.scene, lane)? {
-            self.node(live, &good.bytes)?;
+        for (live, good) in live_nodes(self.scene, shard)? {
+            for (slot, at) in self.layout.node_places(live.node, live.side) {
+                self.expect(slot, at, &good.bytes, || format!("the copy of {:?}", live.node))?;
+            }
+            self.live.push(live);
+        }
+        for block in log::live_blocks(self.scene, shard)? {
+            for &(slot, at) in &block.copies {
+                self.expect(slot, at, &block.good.bytes, || {
+                    format!("the copy of block {} of shard {shard}'s log", block.sequence)
+                })?;
+            }
+        }
+        for (number, page) in log::pages(self.scene, shard)? {
+            self.page(Node { lane: shard, level: 0, number }, &page.entries)?;
         }
         let (counted, told) =
             ((self.valid, self.lost), (u64_at(&root.bytes, 80), u64_at(&root.bytes, 88)));
         require!(
             counted == told,
             Members,
-            "lane {lane} has {counted:?} used and lost, not {told:?}"
+            "shard {shard} has {counted:?} used and lost, not {told:?}"
         );
         Ok(())
     }
 
-    fn node(&mut self, live: LiveNode, good: &Block) -> Checked {
-        let (node, layout) = (live.node, self.layout);
-        for (slot, at) in layout.node_places(node, live.side) {
-            self.expect(slot, at, good, || format!("the copy of {node:?}"))?;
-        }
-        self.live.push(live);
-        if node.level > 0 {
-            return Ok(());
-        }
-        let rows = good[NODE_ENTRIES..].as_chunks().0.chunks(layout.row_entries() as usize);
-        for (row, entries) in (layout.first_row(node)..).zip(rows).take(layout.page_rows as usize) {
+    fn page(&mut self, node: Node, entries: &[u32]) -> Checked {
+        let rows = entries.chunks(self.layout.row_entries() as usize);
+        for (row, entries) in (self.layout.first_row(node)..).zip(rows) {
             // Most rows of a real page were never written.
-            let blank = entries.iter().all(|&entry| u32::from_le_bytes(entry) == UNWRITTEN);
-            if !blank {
-                self.row(
-                    row,
-                    &entries.iter().map(|entry| u32::from_le_bytes(*entry)).collect::<Vec<_>>(),
-                )?;
+            if entries.iter().any(|&entry| entry != UNWRITTEN) {
+                self.row(row, entries)?;
                 self.checked_rows.insert(row);
             }
         }

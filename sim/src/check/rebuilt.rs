@@ -11,7 +11,7 @@ use csraid_engine::Block;
 
 use crate::check::arithmetic::syndrome;
 use crate::check::layout::is_sealed;
-use crate::check::raw;
+use crate::check::{log, raw};
 use crate::media::Content;
 use crate::report::{Checked, Count, count, require};
 use crate::world::Scene;
@@ -29,15 +29,24 @@ pub(crate) fn check(scene: &Scene, drive: usize) -> Checked {
         let right = holds(layout.home(row), &|found| *found == expected);
         require!(right, Members, "d{drive} is shown as rebuilt, but lacks row {row}");
     }
-    for lane in 0..layout.lanes {
-        for at in (layout.roots(lane)..).take(4) {
-            let right = holds(at, &|found| is_sealed(found, b"CSRR", scene.uuid(), lane));
+    for shard in 0..layout.shards {
+        for at in (layout.roots(shard)..).take(4) {
+            let right = holds(at, &|found| is_sealed(found, b"CSRR", scene.uuid(), shard));
             require!(right, Members, "d{drive} is shown as rebuilt, but lacks a root at {at}");
         }
-        for (live, good) in raw::live_nodes(scene, lane)? {
+        for (live, good) in raw::live_nodes(scene, shard)? {
             for (holder, at) in layout.node_places(live.node, live.side) {
                 let right = holder != slot || holds(at, &|found| *found == good.bytes);
                 require!(right, Members, "d{drive} is shown as rebuilt, but lacks {:?}", live.node);
+            }
+        }
+        for log::LogBlock { sequence, copies, good } in log::live_blocks(scene, shard)? {
+            for (holder, at) in copies {
+                require!(
+                    holder != slot || holds(at, &|found| *found == good.bytes),
+                    Members,
+                    "d{drive} is shown as rebuilt, but lacks block {sequence} of shard {shard}'s log"
+                );
             }
         }
     }

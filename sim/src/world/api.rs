@@ -46,6 +46,7 @@ impl World {
             #[expect(deprecated)]
             hurried: false,
             leniency: Leniency::None,
+            cores: None,
             recording: None,
             failing: Vec::new(),
             refusing: None,
@@ -231,6 +232,11 @@ impl World {
         workload::traffic(self, requests)
     }
 
+    /// Submits a discard of up to the whole span, most often long enough to go through the index.
+    pub fn submit_wide_discard(&mut self) -> Checked {
+        workload::submit_wide_discard(self)
+    }
+
     /// Writes every block.
     pub fn fill(&mut self) -> Checked {
         workload::fill(self)
@@ -284,6 +290,11 @@ impl World {
         operator::await_rebuild(self)
     }
 
+    /// Upgrades the array to format version 2.
+    pub fn upgrade(&mut self) -> Outcome {
+        operator::upgrade(self)
+    }
+
     /// Scrubs to the end.
     pub fn scrub(&mut self) -> Checked {
         operator::scrub(self)
@@ -328,6 +339,11 @@ impl World {
     /// Changes a block at rest: one bit, one sector, or all of it.
     pub fn rot(&mut self, drive: usize, block: u64) {
         faults::rot(self, drive, block)
+    }
+
+    /// Damages one copy of a live log block, if there is one and the budget allows.
+    pub fn corrupt_live_log(&mut self) {
+        faults::corrupt_live_log(self)
     }
 
     /// Reads of the block fail until it is rewritten.

@@ -27,6 +27,22 @@ pub(super) fn expendable_drive(world: &mut World) -> Option<usize> {
 pub(super) fn corrupt_random_block(world: &mut World, region: Region) {
     let Some(drive) = world.rng.choice(world.scene.trusted().collect::<Vec<_>>()) else { return };
     let Some(block) = world.rng.choice(world.blocks_in(drive, region)) else { return };
+    corrupt(world, drive, block);
+}
+
+pub(super) fn corrupt_live_log(world: &mut World) {
+    let shard = world.rng.u64(..world.scene.layout().shards);
+    let blocks = world.scene.live_log(shard).unwrap_or_default();
+    let copies: Vec<_> = blocks.into_iter().flat_map(|block| block.copies).collect();
+    let held = copies.into_iter().filter_map(|(slot, at)| {
+        Some((world.scene.drives.iter().position(|drive| drive.trusted == Some(slot))?, at))
+    });
+    if let Some((drive, block)) = world.rng.choice(held.collect::<Vec<_>>()) {
+        corrupt(world, drive, block);
+    }
+}
+
+fn corrupt(world: &mut World, drive: usize, block: u64) {
     if world.affords(&[Harm::Block(drive, block)]) {
         world.mark_crash_point();
         match world.rng.u32(..4) {
@@ -151,6 +167,7 @@ pub(super) fn note_flaw(world: &mut World, drive: usize, block: u64) {
         Region::Payload => count(Count::InPayload),
         Region::Index => count(Count::InIndex),
         Region::Checksums => count(Count::InChecksums),
+        Region::Log => count(Count::InLog),
         Region::Data => count(Count::InData),
         Region::Unused => {}
     }

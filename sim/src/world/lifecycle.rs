@@ -35,7 +35,8 @@ pub(super) fn create(world: &mut World, force: bool) -> Outcome {
     let (drives, candidates) = candidates(world);
     let (config, environment) = (world.scene.config.clone(), environment(world));
     let memory_before = world.memory.used();
-    match Control::create(&config.spec(), &candidates, force, &config.options, &environment) {
+    let (spec, options) = (config.spec(), &config.options);
+    match Control::create_as(&spec, &candidates, force, options, &environment, config.format) {
         Ok(control) => {
             launch(world, Process::new(control, false, &drives, memory_before));
             world.finish_start()
@@ -55,9 +56,16 @@ pub(super) fn begin_start(
 ) -> Result<(), Refusal> {
     assert!(world.process.is_none(), "the array is already running");
     let (drives, candidates) = candidates(world);
-    trace!("== start from drives {drives:?}, {how:?}");
+    // Zero stands for a start that does not say.
+    let most = world.scene.layout().shards as u32 + 1;
+    let cores = world.cores.unwrap_or_else(|| world.rng.u32(..=most));
+    trace!("== start from drives {drives:?} on {cores} cores, {how:?}");
     let (environment, memory_before) = (environment(world), world.memory.used());
-    let control = Control::open(world.scene.uuid(), &candidates, how, options, &environment)?;
+    let array = world.scene.uuid();
+    let control = match cores {
+        0 => Control::open(array, &candidates, how, options, &environment)?,
+        _ => Control::open_on(array, &candidates, how, options, &environment, cores)?,
+    };
     world.scene.drives.iter_mut().for_each(|drive| drive.fault_unnoticed = false);
     exceptions::note_evidence(&mut world.scene);
     launch(world, Process::new(control, options.read_only, &drives, memory_before));

@@ -66,6 +66,8 @@ pub struct World {
     #[deprecated = "renamed to `in_order`"]
     pub hurried: bool,
     pub leniency: Leniency,
+    /// The cores that a start is given. `None` is a number of the simulator's choice each time.
+    pub cores: Option<u32>,
     /// The crash points so far, if they are wanted.
     pub recording: Option<Vec<Scene>>,
     /// For each (drive, op), the next such command fails.

@@ -112,6 +112,14 @@ pub(super) fn await_rebuild(world: &mut World) -> Checked {
     })
 }
 
+pub(super) fn upgrade(world: &mut World) -> Outcome {
+    trace!("== upgrade");
+    let answer = world.order(Order::Upgrade)?;
+    let version = world.status().format_version;
+    require!(answer.is_err() || version == 2, Report, "an upgrade leaves version {version}");
+    Ok(answer)
+}
+
 pub(super) fn scrub(world: &mut World) -> Checked {
     trace!("== scrub");
     let answer = world.order(Order::Scrub(ScrubAction::Start))?;

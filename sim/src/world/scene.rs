@@ -11,7 +11,8 @@ use super::{Drive, Link};
 use crate::Config;
 use crate::check::budget::{self, DamageLevel, Harm};
 use crate::check::exceptions::Evidence;
-use crate::check::layout::{Layout, Region};
+use crate::check::layout::{Dealing, Layout, Region};
+use crate::check::log::{self, LogBlock, Page};
 use crate::check::oracle::{Oracle, Tick};
 use crate::check::raw::{self, LiveNode};
 use crate::media::{Background, Disk, Shared};
@@ -161,9 +162,24 @@ impl Scene {
         raw::check_members(self, healed)
     }
 
-    /// The newest root of a lane on any trusted member.
-    pub fn newest_root(&self, lane: u64) -> Option<Shared> {
-        raw::newest_root(self, lane)
+    /// The newest root of a shard on any trusted member.
+    pub fn newest_root(&self, shard: u64) -> Option<Shared> {
+        raw::newest_root(self, shard)
+    }
+
+    /// The live blocks of that root's log, oldest first.
+    pub fn live_log(&self, shard: u64) -> Checked<Vec<LogBlock>> {
+        log::live_blocks(self, shard)
+    }
+
+    /// The pages that that root's index and log describe, by their numbers in the shard.
+    pub fn pages(&self, shard: u64) -> Checked<BTreeMap<u64, Page>> {
+        log::pages(self, shard)
+    }
+
+    /// What the newest superblock on any trusted member says of the format and the lanes.
+    pub fn dealing(&self) -> Option<Dealing> {
+        raw::dealing(self)
     }
 
     #[deprecated = "renamed to `damage_level`"]

@@ -29,6 +29,13 @@ pub(super) fn submit_any(world: &mut World, reads_in_ten: u32) -> Checked {
     world.submit(kind, first, blocks.min(span - first).min(600)).map(drop)
 }
 
+pub(super) fn submit_wide_discard(world: &mut World) -> Checked {
+    let kind = if world.rng.bool() { RequestKind::Unmap } else { RequestKind::WriteZeroes };
+    let span = world.span();
+    let [before, after] = [(); 2].map(|()| world.rng.u64(..=span / 3) * world.rng.u64(..2));
+    world.submit(kind, before, span - before - after).map(drop)
+}
+
 pub(super) fn traffic(world: &mut World, requests: u32) -> Checked {
     for _ in 0..requests {
         world.submit_any(1)?;
