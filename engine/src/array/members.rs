@@ -87,6 +87,8 @@ pub struct Members {
     recorded: AtomicU64,
     /// An error count has moved since the superblocks were written. The table's lock orders it.
     counts_moved: AtomicBool,
+    /// No command may go out any more. The table's lock orders it.
+    closed: AtomicBool,
     table: Mutex<MemberTable>,
     rules: DropRules,
     lifecycle: Arc<Lifecycle>,
@@ -110,6 +112,7 @@ impl Members {
             changes: AtomicU64::new(0),
             recorded: AtomicU64::new(0),
             counts_moved: AtomicBool::new(false),
+            closed: AtomicBool::new(false),
             table: Mutex::new(table),
             rules,
             lifecycle: lifecycle.clone(),
@@ -225,7 +228,8 @@ impl Members {
             }
         }
         // First, so that a device is reachable by the time that any route leads to it.
-        self.reachable.store((table.devices() | table.joining).bits(), Release);
+        let reachable = (table.devices() | table.joining).when(!self.closed.load(Relaxed));
+        self.reachable.store(reachable.bits(), Release);
         for (shared, route) in self.routes[..self.rules.width].iter().zip(routes) {
             shared.store(route.pack(), Release);
         }
@@ -250,6 +254,14 @@ impl Members {
         );
         self.recorded.store(changes, Release);
         self.publish(&table);
+    }
+
+    /// Makes every device unreachable, for good.
+    pub fn close(&self) {
+        let table = self.table();
+        if !self.closed.swap(true, Relaxed) {
+            self.publish(&table);
+        }
     }
 
     pub fn have_counts_moved(&self) -> bool {

@@ -5,8 +5,8 @@ use std::sync::{Arc, Weak};
 use crossbeam_utils::CachePadded;
 
 use crate::Micros;
-use crate::sync::atomic::Ordering::Relaxed;
-use crate::sync::atomic::{AtomicU64, AtomicUsize};
+use crate::sync::atomic::Ordering::{Relaxed, SeqCst};
+use crate::sync::atomic::{AtomicU64, AtomicUsize, fence};
 use crate::sync::{Mutex, lock};
 
 /// The time of the last host request is kept this coarsely, so that the cores do not fight over
@@ -57,6 +57,8 @@ impl Ports {
 
     /// Whether no port has a command in flight.
     pub fn are_quiet(&self) -> bool {
+        // Pairs with the fence in `Port::issue`.
+        fence(SeqCst);
         lock(&self.gauges).iter().filter_map(Weak::upgrade).all(|gauge| gauge.load(Relaxed) == 0)
     }
 }

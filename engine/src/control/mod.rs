@@ -179,7 +179,11 @@ impl Driven for Control {
         }
         // A port's read of a member that hangs ends only by a reset, which the driver makes on an
         // event from here. So the control outlasts the ports' commands.
-        if finished && array.all_lanes(|lane| lane.stopped) && array.ports.are_quiet() {
+        let lanes_stopped = finished && array.all_lanes(|lane| lane.stopped);
+        if lanes_stopped {
+            array.members.close();
+        }
+        if lanes_stopped && array.ports.are_quiet() {
             self.executor.clear();
             self.refuse_orders();
             array.lifecycle.enter(Phase::Stopped);

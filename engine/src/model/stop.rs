@@ -105,8 +105,6 @@ fn a_failed_array_waits_for_the_commands_that_a_lane_has_in_flight() {
     });
 }
 
-/// This covers a command that was issued before the stop or failure. One that a port issues while
-/// the array stops can be missed.
 #[test]
 fn the_control_waits_for_a_command_that_a_port_has_in_flight() {
     for fails in [false, true] {
@@ -128,6 +126,31 @@ fn the_control_waits_for_a_command_that_a_port_has_in_flight() {
             race(|| rig.disks.settle(&mut [&mut rig.control, &mut rig.lane]), complete);
             rig.settle(&mut host);
             assert_eq!((rig.array.phase(), host.byte_read(read)), (Phase::Stopped, 1));
+        });
+    }
+}
+
+#[test]
+fn no_port_has_a_command_in_flight_once_the_array_has_stopped() {
+    for fails in [true, false] {
+        check(move || {
+            let mut rig = Rig::start(Level::Single, 1);
+            let mut host = Host::new(&rig.array, 1);
+            rig.write(&mut host, 0, 1);
+            let (read, mut token) = (host.submit(Read, 0, 1), None);
+            let stop = || {
+                if fails {
+                    rig.array.fail("no memory".to_owned());
+                } else {
+                    rig.control.stop();
+                }
+                rig.disks.settle(&mut [&mut rig.control, &mut rig.lane]);
+            };
+            race(stop, || host.port.issue(&mut |command| token.replace(command.token).is_none()));
+            assert!(token.is_none() || rig.array.phase() != Phase::Stopped, "fails: {fails}");
+            token.into_iter().for_each(|token| host.port.complete(token, Ok(())));
+            rig.settle(&mut host);
+            assert!(rig.array.phase() == Phase::Stopped && host.result(read).is_some());
         });
     }
 }

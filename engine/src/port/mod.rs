@@ -16,7 +16,8 @@ use self::requests::{PieceId, RequestId, Requests};
 use crate::array::{Array, CommandGauge, JobKind, Phase};
 use crate::buffer::HostMemory;
 use crate::runtime::queue::{Header, Queue};
-use crate::sync::atomic::Ordering::Relaxed;
+use crate::sync::atomic::Ordering::{Relaxed, SeqCst};
+use crate::sync::atomic::fence;
 use crate::{
     Busy, Command, Driven, IoError, Micros, Refusal, Request, RequestError, RequestKind, Token,
 };
@@ -184,6 +185,11 @@ impl Driven for Port {
     }
 
     fn issue(&mut self, accept: &mut dyn FnMut(&Command<'_>) -> bool) {
+        if self.queue.in_flight() == 0 && self.queue.has_waiting() {
+            // Either the control sees this, or this port sees that no member is reachable.
+            self.gauge.store(1, Relaxed);
+            fence(SeqCst);
+        }
         let mut paced = |command: &Command<'_>| {
             let accepted = self.issued < BYTES_PER_POLL && accept(command);
             self.issued += if accepted { command.len } else { 0 };

@@ -74,6 +74,10 @@ impl Queue {
         self.by_token.len() - self.spare_tokens.len()
     }
 
+    pub fn has_waiting(&self) -> bool {
+        !self.waiting.is_empty()
+    }
+
     pub fn tokens(&self) -> usize {
         self.tokens
     }
