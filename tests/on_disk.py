@@ -38,15 +38,15 @@ def was_left_running(path):
 
 
 def roots(path):
-    """Each lane's live root."""
+    """Each shard's live root. Version 1 has a shard for each lane."""
     shape = struct.unpack_from("<10I", _superblock(path), 128)
-    _, _, lanes, alignment, _, _, ring_blocks, transactions, transaction_rows, _ = shape
-    lane_blocks = 4 + ring_blocks + (2 * transactions + 1) * transaction_rows
+    _, _, shards, alignment, _, _, ring_blocks, transactions, transaction_rows, _ = shape
+    shard_blocks = 4 + ring_blocks + (2 * transactions + 1) * transaction_rows
 
-    def root(lane):
-        first = max(alignment // 8, 2) + lane * lane_blocks
+    def root(shard):
+        first = max(alignment // 8, 2) + shard * shard_blocks
         block = _newest(path, range(first, first + 4), b"CSRR", "<2Q", 8)
         rebuilds = struct.iter_unpack("<QQI", block[136:776])
         return Root(struct.unpack_from("<Q", block, 80)[0], [cursor for *_, cursor in rebuilds])
 
-    return [root(lane) for lane in range(lanes)]
+    return [root(shard) for shard in range(shards)]
