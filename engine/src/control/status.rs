@@ -4,6 +4,7 @@ use super::parts::Parts;
 use super::{grow, scrub};
 use crate::array::{Badness, Member, Phase};
 use crate::format::superblock::DiskState;
+use crate::lane::planned_memory;
 use crate::membership::{describe, member_status};
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::{ArrayState, BlockRange, ChecksumMemory, MemberState, Progress, ScrubState, Status};
@@ -66,10 +67,15 @@ fn add_lanes(control: &Parts, status: &mut Status) {
     let [hits, misses] = array.ports.hits_and_misses();
     let memory =
         status.checksum_memory.insert(ChecksumMemory { hits, misses, ..Default::default() });
-    for lane in &array.shared_lanes {
+    for (number, lane) in array.shared_lanes.iter().enumerate() {
         let (gauges, own) = (&lane.gauges, lane.status());
-        memory.limit_bytes += own.memory_limit;
-        memory.wanted_bytes += own.memory_wanted;
+        // A lane shows these only after its scan, and another array may be sized before then.
+        let (limit, wanted) = match own.memory_limit {
+            0 => planned_memory(array, number),
+            limit => (limit, own.memory_wanted),
+        };
+        memory.limit_bytes += limit;
+        memory.wanted_bytes += wanted;
         memory.used_bytes += gauges.frame_bytes.load(Relaxed) + gauges.delta_bytes.load(Relaxed);
         status.used_blocks += gauges.used_blocks.load(Relaxed);
         status.journal_used_blocks += gauges.journal_blocks.load(Relaxed);

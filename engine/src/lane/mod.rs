@@ -50,6 +50,12 @@ pub struct Lane {
     stopped: bool,
 }
 
+/// The most checksum memory that a lane will take, and all that it could use, in bytes.
+pub fn planned_memory(array: &Arc<Array>, number: usize) -> (u64, u64) {
+    let budget = checksums::budget::of(&context::Context { array: array.clone(), number });
+    (budget.limit_bytes, budget.wanted_bytes)
+}
+
 impl Lane {
     /// If memory runs out, the control reports `Event::Failed`.
     pub fn new(array: &Arc<Array>, number: usize) -> Self {
