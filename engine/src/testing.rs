@@ -26,6 +26,7 @@ macro_rules! planted {
     }};
 }
 
+/// Marks a rare branch, so that the simulator can count how often it gets there.
 macro_rules! reached {
     ($case:ident) => {{
         #[cfg(feature = "testing")]

@@ -1,4 +1,4 @@
-//! The control: the one part of an array that writes superblocks and takes orders.
+//! The control: what writes an array's superblocks and takes its orders.
 //!
 //! It has two tasks. `lifecycle` starts the array, carries out orders one at a time, and stops it.
 //! `superblock_io` writes the superblocks, so that recording a member's failure never waits for an
@@ -8,7 +8,8 @@
 //! | --- | --- |
 //! | `setup` | check a creation or an assembly, and set the array up in memory |
 //! | `startup` | take it from there to serving |
-//! | `orders` | what operators ask |
+//! | `orders`, `order_queue` | what operators ask; what has been asked and not yet done |
+//! | `superblocks`, `wipe` | the superblock in memory; zero what a new member held before |
 //! | `join`, `rebuild`, `scrub`, `grow` | take a device in; start and end each of those |
 //! | `upgrade` | move it to the current format |
 //! | `status` | say how it is |

@@ -2,7 +2,8 @@
 //!
 //! `setup` has chosen the members. Then, with the control waiting for every lane at each step:
 //!
-//! 1. Each lane reads its root, index and journal (`lane::recovery::scan`). Nothing is written.
+//! 1. Each lane reads its shards' roots, indexes and logs, and then its journal (`lane::lifecycle`
+//!    calls `lane::recovery::scan`). Nothing is written.
 //! 2. The control flushes every member, and records the membership as a new view. That view's
 //!    epoch names this start in every root and record that follows.
 //! 3. Each lane replays its journal (`lane::recovery::replay`).
@@ -77,6 +78,7 @@ async fn activate(task: &Task, control: &Parts) -> OrFailed {
         superblocks.write(task).await?;
     }
     superblocks.update(|it| it.state = SuperblockState::Active);
+    // Any change begins a new view, even an empty one.
     array.members.change(|_, _| {});
     superblocks.write(task).await
 }

@@ -4,7 +4,7 @@ use uuid::Uuid;
 
 use super::log::{self, LogBlock};
 use super::node::{self, Node, NodeRef};
-use super::record::{self, Item, Part, PayloadArea};
+use super::record::{self, Item, PayloadArea, RecordBlock};
 use super::root::{self, Root};
 use super::superblock::{self, Superblock};
 use super::{Seal, layout::Layout, stored_crc};
@@ -71,7 +71,7 @@ pub fn parse(structure: Structure, of: &Label, block: &Block) -> bool {
         Structure::Log { lane, sequence } => LogBlock::decode(array, lane, sequence, block)
             .is_some_and(|it| it.fits(layout.shard_pages(lane, rows), layout.page_entries())),
         Structure::Record { lane, at } => {
-            let part = Part::decode(array, &layout, lane, MemberBlock(at), block);
+            let part = RecordBlock::decode(array, &layout, lane, MemberBlock(at), block);
             let items = part.and_then(|part| Item::decode_all(part.bytes, &layout, lane, rows));
             for item in items.iter().flatten() {
                 let mut area = PayloadArea::new(lane, item.area);

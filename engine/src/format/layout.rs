@@ -359,6 +359,11 @@ impl Layout {
         (0..).map(move |number| self.cell_of(Node { shard, level: 2, number }))
     }
 
+    /// The payload area that recovery uses. It follows those of the transactions.
+    pub fn recovery_area(&self) -> usize {
+        self.transactions()
+    }
+
     /// How many blocks a shard's checksum log has room for in an array of `rows` rows.
     pub fn log_places(&self, shard: usize, rows: u64) -> u64 {
         let zones = rows.div_ceil(self.zone_rows);

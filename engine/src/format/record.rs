@@ -48,7 +48,7 @@ pub struct Batch {
 }
 
 /// One block of a batch.
-pub struct Part<'a> {
+pub struct RecordBlock<'a> {
     pub batch: Batch,
     pub index: usize,
     pub bytes: &'a [u8],
@@ -83,7 +83,7 @@ impl Batch {
     }
 }
 
-impl<'a> Part<'a> {
+impl<'a> RecordBlock<'a> {
     /// Reads the block found at `at` in the ring of `lane`.
     pub fn decode(
         array: Uuid,

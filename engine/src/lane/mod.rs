@@ -1,4 +1,4 @@
-//! A lane: a share of the stripes, with their shards of the checksums and a journal of its own, run by one thread.
+//! A lane: some shards of the array, with a journal of its own, run by one thread.
 //!
 //! Two kinds of thing are in here. *Parts* own state, do no waiting, and wake the tasks that wait
 //! on them; `parts` lists them. *Flows* are `async` functions that use the parts and do the I/O. A
@@ -11,6 +11,9 @@
 //! | `repair` | reread, verify and rewrite what a port could not read | `read` |
 //! | `recovery` | at a start, read the journal and finish what a crash interrupted | `scan`, `replay` |
 //! | `background` | rebuild and scrub | `coordinator` |
+//!
+//! `jobs` takes ports' requests in, `locks` has the row locks, and `lifecycle` leads the lane from its
+//! start to its stop. `Lane::spawn_tasks` starts every flow.
 
 mod background;
 mod checksums;

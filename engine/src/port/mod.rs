@@ -2,7 +2,7 @@
 //!
 //! A request is cut into *pieces*. A piece of a read is at most one strip, and is served here on
 //! the submitting thread (see `read`). A write, zero or unmap has one piece for each lane that it
-//! touches, which is posted to that lane as a job (see `lane::write::steps`).
+//! touches, which is posted to that lane as a job (see `lane::jobs`, then `lane::write::steps`).
 
 mod read;
 mod requests;

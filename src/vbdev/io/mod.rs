@@ -1,6 +1,6 @@
 //! The I/O path: from a host's request, through the engine, to commands on the members.
 //!
-//! The engine has three kinds of part, and a [`driver`] carries the member commands of each.
+//! The engine has ports, lanes and a control, and a [`driver`] carries the member commands of each.
 //!
 //! | part | thread | polled from |
 //! | --- | --- | --- |

@@ -18,7 +18,7 @@
 
 use std::rc::Rc;
 
-use super::merge::Batch;
+use super::merge::MergeSet;
 use super::roots;
 use super::schedule::Scope;
 use super::shard::Shard;
@@ -75,7 +75,7 @@ enum Work {
     Merge,
 }
 
-fn next_work(lane: &Parts, merge: &mut Batch) -> Option<Work> {
+fn next_work(lane: &Parts, merge: &mut MergeSet) -> Option<Work> {
     // Until the array serves, the journal must keep what recovery has to report.
     let is_serving = lane.array.phase() >= Phase::Serving;
     if is_serving && is_due(lane) {
@@ -89,7 +89,7 @@ fn next_work(lane: &Parts, merge: &mut Batch) -> Option<Work> {
 
 pub async fn run(task: Task, lane: Rc<Parts>, pool: Pool) -> OrFailed {
     task.until(|| lane.array.phase() >= Phase::Recovering).await?;
-    let (mut writer, mut merge) = (Writer::new(&task, &lane, &pool), Batch::new());
+    let (mut writer, mut merge) = (Writer::new(&task, &lane, &pool), MergeSet::new());
     let draft = |shard: &Shard| Draft {
         root: shard.roots.durable(Root::with_same_room),
         included: false,

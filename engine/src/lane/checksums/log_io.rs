@@ -44,7 +44,7 @@ pub enum Health {
 }
 
 /// Fills the shard's table from its log. The index must have been read.
-pub async fn replay(task: &Task, lane: &Parts, shard: &Shard, pool: &Pool) -> OrFailed<Health> {
+pub async fn load(task: &Task, lane: &Parts, shard: &Shard, pool: &Pool) -> OrFailed<Health> {
     let bounds = shard.log().bounds();
     let places = |sequence| lane.layout().log_copies(shard.number, bounds.place_of(sequence));
     let (mut health, mut crc, mut end) = (Health::Good, Some(bounds.head_crc), bounds.head);

@@ -14,9 +14,9 @@ use crate::runtime::Task;
 const BATCH_PAGES: usize = 128;
 
 /// Pages that are pinned for merging.
-pub struct Batch(Vec<Frame>);
+pub struct MergeSet(Vec<Frame>);
 
-impl Batch {
+impl MergeSet {
     pub fn new() -> Self {
         Self(Vec::with_capacity(BATCH_PAGES))
     }

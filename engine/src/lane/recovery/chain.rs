@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::io::Io;
 use crate::Block;
 use crate::array::OrFailed;
-use crate::format::record::{Batch, BatchId, Item, Part, Stage};
+use crate::format::record::{Batch, BatchId, Item, RecordBlock, Stage};
 use crate::lane::checksums::schedule::Scope;
 use crate::units::{MemberBlock, Page};
 
@@ -78,12 +78,12 @@ pub async fn read(io: Io<'_>) -> OrFailed<Found> {
 async fn read_rings(io: Io<'_>, tail: BatchId) -> OrFailed<BTreeMap<BatchId, Seen>> {
     let (lane, layout) = (io.lane, io.lane.layout());
     let pieces = (0..layout.ring_blocks()).step_by(layout.ring_piece_blocks());
-    let is_live = |part: &Part| part.batch.id > tail && part.batch.id.first >= tail.end;
+    let is_live = |part: &RecordBlock| part.batch.id > tail && part.batch.id.first >= tail.end;
     let mut batches = BTreeMap::new();
     for device in lane.array.members.writable().iter() {
         let mut look = |at: MemberBlock, block: &Block| {
-            let part = Part::decode(lane.array.uuid(), layout, lane.number, at, block);
-            if let Some(Part { batch, index, bytes }) = part.filter(is_live) {
+            let part = RecordBlock::decode(lane.array.uuid(), layout, lane.number, at, block);
+            if let Some(RecordBlock { batch, index, bytes }) = part.filter(is_live) {
                 let seen =
                     batches.entry(batch.id).or_insert(Seen { batch, blocks: BTreeMap::new() });
                 if seen.batch == batch {

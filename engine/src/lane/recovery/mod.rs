@@ -4,7 +4,7 @@
 //! | file | job |
 //! | --- | --- |
 //! | `scan` | read each shard's newest root, index and log; write nothing |
-//! | `chain` | read the ring, and find the batches since that root |
+//! | `chain` | read the ring, and find the batches since the lead root's tail |
 //! | `replay` | apply their commits, and finish the transactions that have none |
 //! | `evidence`, `resolve` | read what there is of an interrupted row; decide what it holds |
 //! | `io` | read and write many single blocks |

@@ -121,7 +121,7 @@ impl Replay<'_> {
         let mut by_page = BTreeMap::<Page, Vec<_>>::new();
         for (index, commit) in commits.iter().enumerate() {
             reached!(CommitReplayed);
-            let by_recovery = commit.area == layout.transactions();
+            let by_recovery = commit.area == layout.recovery_area();
             for (change, new) in commit.rows(layout) {
                 by_page.entry(layout.page_of(change.row).0).or_default().push((
                     change,
@@ -204,7 +204,7 @@ impl Replay<'_> {
     /// to recovery's own payload area, so a cut here leaves either the same evidence or the outcome.
     async fn finish_interrupted(&mut self, ready: &Item) -> OrFailed {
         let (Io { task, lane, .. }, layout) = (self.io, self.io.lane.layout());
-        let (stage, transaction, area) = (Stage::Commit, ready.transaction, layout.transactions());
+        let (stage, transaction, area) = (Stage::Commit, ready.transaction, layout.recovery_area());
         let mut commit = Item { stage, transaction, area, rows: Vec::new(), entries: Vec::new() };
         let mut old_area = PayloadArea::new(lane.number, ready.area);
         let mut new_area = PayloadArea::new(lane.number, area);

@@ -69,7 +69,7 @@ async fn read_shard(io: Io<'_>, shard: &Shard) -> OrFailed<Health> {
         gauge.store(gauge.load(Relaxed).saturating_add(blocks).min(lane.array.blocks()), Relaxed);
     }
     read_index(io, shard).await?;
-    let health = log_io::replay(io.task, lane, shard, io.pool).await?;
+    let health = log_io::load(io.task, lane, shard, io.pool).await?;
     if health == Health::LostBlocks {
         io.fail_unless_forced("a block of the checksum log", loss)?;
     }

@@ -232,7 +232,7 @@ impl RowBuffer {
             }
             self.reconstruct_parity(lane, index);
         }
-        if lane.array.is_writable() { self.write_back(task, lane, rebuild).await } else { Ok(0) }
+        if lane.array.is_writable() { self.write_repairs(task, lane, rebuild).await } else { Ok(0) }
     }
 
     /// Before giving up on a row: the fault may have passed, or a member that is being rebuilt may
@@ -314,7 +314,7 @@ impl RowBuffer {
         })
     }
 
-    async fn write_back(&self, task: &Task, lane: &Parts, rebuild: Slots) -> OrFailed<u64> {
+    async fn write_repairs(&self, task: &Task, lane: &Parts, rebuild: Slots) -> OrFailed<u64> {
         let members = &lane.array.members;
         for (index, row) in self.rows.iter().enumerate() {
             for column in (row.good & row.rotation.columns(rebuild)).iter() {

@@ -3,7 +3,8 @@
 //! Jobs are taken oldest first, and each goes as far as it can, so a long write is never starved
 //! by short ones. One that fills a whole transaction goes to the back, so it starves nobody either.
 //! Jobs that change different columns of a row share it, which is how separate
-//! requests add up to a full-stripe write. Nothing is held back to wait for more writes.
+//! requests add up to a full-stripe write. There is no timer: a write waits only for an earlier
+//! ready item, or for room.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -112,8 +113,8 @@ impl Admission {
     }
 }
 
-/// A new transaction begins when the last has its ready item out, or when there is plenty to fill
-/// it. So the busier the lane, the more writes share each record and flush.
+/// A new transaction begins when every ready item is durable, or when there is plenty to fill it. So
+/// the busier the lane, the more writes share each record and flush.
 fn is_time_to_gather(lane: &Parts, waiting: &[Waiting]) -> bool {
     if waiting.is_empty() {
         return false;

@@ -25,17 +25,18 @@ pub async fn prepare(task: &Task, lane: &Parts, txn: &mut Transaction) -> OrFail
             row.method = Method::RepairFirst;
         }
     }
-    let log_data = lane.array.journal == JournalMode::Full
+    let journal_data = lane.array.journal == JournalMode::Full
         || (lane.array.members.is_degraded() && !planted!(NoDataLoggedWhenDegraded));
     for index in 0..txn.rows.len() {
-        if txn.rows[index].method == Method::RepairFirst || !compute(lane, txn, index, log_data) {
+        if txn.rows[index].method == Method::RepairFirst || !compute(lane, txn, index, journal_data)
+        {
             repair(task, lane, txn, index).await?;
-            let verified = compute(lane, txn, index, log_data);
+            let verified = compute(lane, txn, index, journal_data);
             invariant!(verified, "a repaired row verifies");
         }
         let row = &mut txn.rows[index];
         if row.needs_ready() {
-            row.change.logged = layout.parity_columns() | row.written.when(log_data);
+            row.change.logged = layout.parity_columns() | row.written.when(journal_data);
         }
     }
     Ok(())
@@ -90,7 +91,7 @@ fn copy_new_and_read_old(task: &Task, lane: &Parts, txn: &mut Transaction) {
 }
 
 /// Works out a row's new parity and entries. Returns false if an old block failed its check.
-fn compute(lane: &Parts, txn: &mut Transaction, index: usize, log_data: bool) -> bool {
+fn compute(lane: &Parts, txn: &mut Transaction, index: usize, journal_data: bool) -> bool {
     let layout = lane.layout();
     if layout.is_mirror() {
         compute_mirror(lane, txn, index);
@@ -102,7 +103,7 @@ fn compute(lane: &Parts, txn: &mut Transaction, index: usize, log_data: bool) ->
     let partial = !row.unchanged().is_empty()
         && row.change.changed.len() > 1
         && !(row.valid & row.written).is_empty()
-        && !log_data
+        && !journal_data
         && !planted!(NoPartialParity);
     if partial && row.partials[0] == Buf::NONE {
         for parity in 0..layout.parities {

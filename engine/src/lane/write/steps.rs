@@ -10,8 +10,11 @@
 //! | data | the data, in place | the same |
 //! | commit | the commit record, and beside it the parity, in place | the new rows |
 //!
-//! Each step is durable before the next begins. Parity can be written in place beside the commit
-//! because by then all the new data is durable, so the old parity protects nothing any more.
+//! Each step is durable before the next begins. A row that held no data skips ready. Parity can be
+//! written in place beside the commit because by then all the new data is durable, so the old parity
+//! protects nothing any more. Records are written by another task, in `batches`.
+//!
+//! Then the hosts are answered, any unmaps are passed to the members, and the rows are unlocked.
 
 use std::rc::Rc;
 
@@ -45,9 +48,9 @@ pub async fn run(
         lane.journal.writing_in_place(txn.number);
         data(&task, &lane, &mut txn).await?;
         commit(&task, &lane, &txn).await?;
-        complete(&lane, &txn);
+        publish_and_answer(&lane, &txn);
         discard(&task, &lane, &txn).await?;
-        release(&task, &lane, &mut txn);
+        unlock_and_end(&task, &lane, &mut txn);
     }
 }
 
@@ -102,7 +105,7 @@ async fn commit(task: &Task, lane: &Parts, txn: &Transaction) -> OrFailed {
 }
 
 /// Shows the new entries to every reader, and only then answers the hosts.
-fn complete(lane: &Parts, txn: &Transaction) {
+fn publish_and_answer(lane: &Parts, txn: &Transaction) {
     for (row, new) in txn.rows.iter().zip(txn.entries.chunks(lane.layout().row_entries)) {
         debug_assert!(lane.locks.is_locked(row.change.row));
         entries::publish(
@@ -133,7 +136,7 @@ async fn discard(task: &Task, lane: &Parts, txn: &Transaction) -> OrFailed {
     Ok(())
 }
 
-fn release(task: &Task, lane: &Parts, txn: &mut Transaction) {
+fn unlock_and_end(task: &Task, lane: &Parts, txn: &mut Transaction) {
     lane.locks.unlock(task.id, txn.rows.iter().map(|row| row.change.row));
     txn.rows.iter().for_each(|row| lane.frames.unpin(row.frame));
     lane.journal.end(txn.number);
@@ -164,6 +167,7 @@ fn append(
 ) -> Ticket {
     let rows = txn.rows.iter().zip(txn.entries.chunks(lane.layout().row_entries));
     let rows = rows.filter(|(row, _)| listed(row)).map(|(row, entries)| (&row.change, entries));
-    let item = |out: &mut Vec<u8>| record::put_item(out, stage, txn.number, txn.number, rows);
+    let area = txn.number;
+    let item = |out: &mut Vec<u8>| record::put_item(out, stage, txn.number, area, rows);
     lane.journal.append(txn.number, stage, item)
 }
