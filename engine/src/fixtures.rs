@@ -24,7 +24,7 @@ const SHAPE: Shape = Shape {
     zone_bands: 2,
 };
 
-fn candidate(id: u8) -> Candidate {
+pub fn candidate(id: u8) -> Candidate {
     Candidate {
         id: DeviceId(id),
         name: format!("m{id}"),

@@ -216,6 +216,11 @@ mod tests {
     use super::*;
 
     #[test]
+    fn more_frames_than_can_be_named_are_refused() {
+        assert!(Cache::new(1 << 30, 0).is_none() && Cache::new(4, 1).is_some());
+    }
+
+    #[test]
     fn a_page_is_readable_only_between_open_and_vacate() {
         let cache = Cache::new(2, 6).unwrap();
         let mut out = [Entry::default(); 2];

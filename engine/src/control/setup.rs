@@ -218,3 +218,16 @@ fn forgive_unsettled_failures<'a>(array: &mut Superblock, labels: impl Iterator<
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::candidate;
+
+    #[test]
+    fn one_device_past_the_limit_is_refused() {
+        let devices: Vec<_> = (0..=MAX_DEVICES as u8).map(candidate).collect();
+        assert!(check_distinct(&devices[..MAX_DEVICES]).is_ok());
+        assert!(check_distinct(&devices).unwrap_err().message.contains("devices at most"));
+    }
+}

@@ -58,6 +58,16 @@ fn only_errors_that_hosts_meet_within_one_hour_drop_a_member() {
 }
 
 #[test]
+fn by_default_a_member_is_dropped_at_100_000_checksum_errors() {
+    let members = &array(Level::Raid5, 3).members;
+    let count = || members.count(DeviceId(0), BlockEvent::ChecksumError, MemberBlock(5));
+    (0..99_999).for_each(|_| count());
+    assert!(!members.is_degraded());
+    count();
+    assert!(members.is_degraded());
+}
+
+#[test]
 #[should_panic = "enough members"]
 fn a_change_that_would_lose_the_data_is_noticed() {
     array(Level::Single, 1).members.change(|table, _| table.take_out(0, DiskState::Removed));

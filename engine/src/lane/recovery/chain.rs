@@ -12,6 +12,8 @@ use crate::format::record::{Batch, BatchId, Item, RecordBlock, Stage};
 use crate::lane::checksums::schedule::Scope;
 use crate::units::{MemberBlock, Page};
 
+const BATCHES_PER_POLL: usize = 16;
+
 /// What the journal holds.
 #[derive(Default)]
 pub struct Found {
@@ -54,7 +56,8 @@ pub async fn read(io: Io<'_>) -> OrFailed<Found> {
     let batches = read_rings(io, tail).await?;
     let head = find_head(&batches, generation, head);
     let mut found = Found::default();
-    for items in follow(io, &batches, tail, head)?.into_iter().rev() {
+    for (index, items) in follow(io, &batches, tail, head).await?.into_iter().rev().enumerate() {
+        pause(io, index).await?;
         // The commits of what was ready may be in the gap, and its rows rewritten since.
         let Some(items) = items else {
             found.interrupted.clear();
@@ -72,6 +75,14 @@ pub async fn read(io: Io<'_>) -> OrFailed<Found> {
     found.head = batches.get(&head).and_then(|seen| Some((seen.batch, seen.items()?)));
     lane.journal.resume(tail, head);
     Ok(found)
+}
+
+/// Lets the thread do something else after every few batches.
+async fn pause(io: Io<'_>, batches_done: usize) -> OrFailed {
+    if batches_done % BATCHES_PER_POLL == BATCHES_PER_POLL - 1 {
+        io.task.yield_now().await?;
+    }
+    Ok(())
 }
 
 /// Every batch after the tail of which any member holds a block.
@@ -114,7 +125,7 @@ fn find_head(batches: &BTreeMap<BatchId, Seen>, generation: u64, head: BatchId) 
 }
 
 /// The items of each batch from the head back, with `None` for a gap that `force` let pass.
-fn follow(
+async fn follow(
     io: Io<'_>,
     batches: &BTreeMap<BatchId, Seen>,
     tail: BatchId,
@@ -132,6 +143,7 @@ fn follow(
     let mut chain = Vec::new();
     let mut next = Some(head);
     while let Some(id) = next.filter(|&id| id > tail) {
+        pause(io, chain.len()).await?;
         let items = decode(id);
         if items.is_none() {
             reached!(JournalGap);
