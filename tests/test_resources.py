@@ -33,7 +33,7 @@ def test_lanes_follow_the_cores(lab):
     rig = spread(Rig(lab).create())
     status = rig.status()
     assert (status["format_version"], status["lanes"], status["max_lanes"]) == (2, 1, 4)
-    for rig.cores in 2, 3, 1:
+    for rig.cores in 2, 1, 2:
         rig.restart()
         assert (rig.status()["lanes"], rig.status()["last_recovery"]) == (rig.cores, None)
         work(rig)
@@ -42,10 +42,10 @@ def test_lanes_follow_the_cores(lab):
 
 
 def test_lanes_that_were_asked_for_stay(lab):
-    rig = spread(Rig(lab).create(lanes=2))
-    for rig.cores in 3, 1:
+    rig = spread(Rig(lab).create(lanes=3))
+    for rig.cores in 2, 1:
         rig.restart()
-        assert rig.status()["lanes"] == 2
+        assert rig.status()["lanes"] == 3
         rig.verify()
 
 

@@ -45,7 +45,9 @@ def test_an_array_runs_as_version_1_and_then_upgrades_under_load(lab, name):
     rig.verify_after_crash()
     after = rig.status()
     assert (after["format_version"], after["max_lanes"]) == (2, FIXTURES[name].lanes)
-    assert all(after[key] == before[key] for key in ("uuid", "num_blocks", "lanes"))
+    assert (after["uuid"], after["num_blocks"]) == (before["uuid"], before["num_blocks"])
+    # From the upgrade on, its lanes follow the cores.
+    assert (before["lanes"], after["lanes"]) == (FIXTURES[name].lanes, rig.cores)
     report = rig.scrub()
     assert (report["repaired_blocks"], report["unrecoverable_blocks"]) == (0, 0)
     rig.restart()
