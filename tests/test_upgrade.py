@@ -50,7 +50,8 @@ def test_an_array_runs_as_version_1_and_then_upgrades_under_load(lab, name):
     assert (before["lanes"], after["lanes"]) == (FIXTURES[name].lanes, rig.cores)
     report = rig.scrub()
     assert (report["repaired_blocks"], report["unrecoverable_blocks"]) == (0, 0)
-    rig.restart()
+    rig.stop()
+    rig.start()
     rig.verify()
     if rig.parity:
         rig.verify_without(*rig.members[: rig.parity])
