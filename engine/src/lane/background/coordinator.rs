@@ -137,6 +137,7 @@ async fn finish(task: &Task, lane: &Parts, pass: &Pass, scratch: &Pool) -> OrFai
             lane.passes.record_scrub(|found| found.repaired_blocks += repaired);
         }
     }
+    checkpoint::until_logs_are_mended(task, lane).await?;
     // Twice, so that both sides of every member's roots are written.
     checkpoint::now(task, lane, Scope::All).await?;
     checkpoint::now(task, lane, Scope::All).await?;

@@ -36,8 +36,14 @@ pub async fn now(task: &Task, lane: &Parts, scope: Scope) -> OrFailed {
     task.until(|| lane.checkpoints.has_ended(ticket)).await
 }
 
+/// Waits until no delta depends on a log block that is known to be bad.
+pub async fn until_logs_are_mended(task: &Task, lane: &Parts) -> OrFailed {
+    task.until(|| !lane.shards.iter().any(Shard::is_mending_log)).await
+}
+
 /// Leaves nothing to replay or to catch up on, and ends this task's work. No write may be running.
 pub async fn until_all_is_saved(task: &Task, lane: &Parts) -> OrFailed {
+    until_logs_are_mended(task, lane).await?;
     lane.checkpoints.stop_merging();
     now(task, lane, Scope::Changed).await?;
     while has_unsaved(lane) {
@@ -157,7 +163,11 @@ async fn checkpoint(
     writer.flush(lane.array.members.writable()).await?;
     writer.release_pages();
 
-    (drafts[0].root.tail, drafts[0].root.head) = (tail, lane.journal.head());
+    for (place, draft) in drafts.iter_mut().enumerate() {
+        // The others have the tail that is durable already, in case the lead's root is ever lost.
+        draft.root.tail = if place == 0 { tail } else { lane.journal.tail() };
+        draft.root.head = lane.journal.head();
+    }
     let included = lane.shards.iter().zip(&*drafts).filter(|(_, draft)| draft.included);
     let roots = included.clone().map(|(shard, draft)| (&shard.roots, &draft.root));
     let others = if planted!(LeadRootFirst) { 0 } else { roots.clone().count() - 1 };

@@ -244,7 +244,8 @@ impl Deltas {
         // but those are as new as any.
         if !failed && segment.deltas > 0 {
             invariant!(merge.oldest_after.is_some(), "a merge leaves only the deltas added since");
-            segment.oldest = merge.oldest_after;
+            // The merge may have paused for so long that the segment has emptied and filled again.
+            segment.oldest = segment.oldest.max(merge.oldest_after);
         }
     }
 }
@@ -287,6 +288,20 @@ mod tests {
         assert!(deltas.changed_after(2, 9, 10));
         deltas.page_saved(2);
         assert!(!deltas.has_changes(2));
+    }
+
+    #[test]
+    fn a_merge_that_paused_does_not_bring_back_an_old_tail() {
+        let mut deltas = Deltas::new(4 * SEGMENTS);
+        deltas.add(&delta(1, 0, 7), at(1));
+        assert_eq!(deltas.next_to_merge(), Some(1));
+        deltas.add(&delta(1, 0, 8), at(2));
+        deltas.move_to_frame(1, 2);
+        deltas.page_saved(1);
+        deltas.add(&delta(0, 0, 9), at(9));
+        assert_eq!(deltas.next_to_merge(), None);
+        deltas.end_merges(false);
+        assert_eq!(deltas.oldest(), Some(at(9)));
     }
 
     #[test]

@@ -100,13 +100,17 @@ impl Log {
         self.unlogged[..self.frozen].chunks(BLOCK_DELTAS).nth(index)
     }
 
-    /// The checkpoint's root, with these bounds, is durable.
-    pub fn end_checkpoint(&mut self, bounds: LogBounds) {
+    /// Checks the bounds that a root is about to be written with.
+    pub fn check(&self, bounds: LogBounds) {
         invariant!(bounds.head == self.next_sequence(), "a checkpoint logs all that it took");
         invariant!(
             bounds.tail >= self.bounds.tail && bounds.is_valid(),
             "the tail follows the head"
         );
+    }
+
+    /// The checkpoint's root, with these bounds, is durable.
+    pub fn end_checkpoint(&mut self, bounds: LogBounds) {
         self.unlogged.drain(..std::mem::take(&mut self.frozen));
         self.bounds = bounds;
     }

@@ -5,6 +5,7 @@
 
 use super::copies;
 use super::shard::Shard;
+use crate::Severity;
 use crate::array::OrFailed;
 use crate::buffer::{Buf, Pool};
 use crate::format::layout::Copies;
@@ -112,6 +113,10 @@ pub async fn repair(
         let Some((checkpoint, previous_crc)) = good.read(header).filter(|_| found.is_good) else {
             // The table still has its deltas, and those before it, so nothing is lost if they are
             // merged before the next start.
+            lane.array.events.log_ratelimited(Severity::Warning, || {
+                "a block of the checksum log has no good copy; saving its changes from memory"
+                    .into()
+            });
             shard.merge_past(sequence);
             break;
         };

@@ -18,18 +18,25 @@ pub struct Roots {
     durable: RefCell<Root>,
     /// The devices whose next root goes to side 1.
     next_on_side_1: Cell<Devices>,
+    found: Cell<bool>,
 }
 
 impl Roots {
     pub fn new(shard: usize, top_entries: usize) -> Self {
         let durable =
             RefCell::new(Root { top: Vec::with_capacity(top_entries), ..Root::default() });
-        Self { shard, durable, next_on_side_1: Cell::default() }
+        Self { shard, durable, next_on_side_1: Cell::default(), found: Cell::default() }
     }
 
     /// The scan has found a member's newest root on this side.
     pub fn found_on(&self, device: DeviceId, side: bool) {
         self.next_on_side_1.update(|devices| devices | Devices::of(device).when(!side));
+        self.found.set(true);
+    }
+
+    /// Whether the scan found a root on any member.
+    pub fn was_found(&self) -> bool {
+        self.found.get()
     }
 
     /// The scan has found this to be the newest of all.

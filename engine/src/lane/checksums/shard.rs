@@ -335,6 +335,14 @@ impl Shard {
         self.update(|state| state.merge_before = state.merge_before.max(sequence + 1));
     }
 
+    /// Whether the log still reaches back past a bad block, and merging can yet rid it of that.
+    pub fn is_mending_log(&self) -> bool {
+        self.read(|state| {
+            state.log.bounds().tail < state.merge_before
+                && self.scheduler.has_come(state.merge_resumes)
+        })
+    }
+
     // For checkpoints.
 
     /// Whether a checkpoint has anything to write for this shard.
@@ -393,6 +401,7 @@ impl Shard {
 
     /// The checkpoint has written its pages and index blocks: puts what they come to in its root.
     pub fn complete_root(&self, root: &mut Root) {
+        self.log().check(root.log);
         let usage = self.update(|state| std::mem::take(&mut state.saved_usage));
         root.used_blocks = root.used_blocks.saturating_add_signed(usage.used);
         root.lost_blocks = root.lost_blocks.saturating_add_signed(usage.lost);

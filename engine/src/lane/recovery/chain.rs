@@ -10,6 +10,7 @@ use crate::Block;
 use crate::array::OrFailed;
 use crate::format::record::{Batch, BatchId, Item, RecordBlock, Stage};
 use crate::lane::checksums::schedule::Scope;
+use crate::lane::checksums::shard::Shard;
 use crate::units::{MemberBlock, Page};
 
 const BATCHES_PER_POLL: usize = 16;
@@ -46,8 +47,10 @@ impl Seen {
 /// Reads the journal, and has the lane's own go on from its head.
 pub async fn read(io: Io<'_>) -> OrFailed<Found> {
     let lane = io.lane;
-    let (generation, mut tail, mut head) =
-        lane.shards.lead().roots.durable(|it| (it.generation, it.tail, it.head));
+    let ends = |shard: &Shard| shard.roots.durable(|it| (it.generation, it.tail, it.head));
+    let lead_is_lost = !lane.shards.lead().roots.was_found();
+    let newest_other = lane.shards.iter().map(ends).max().filter(|_| lead_is_lost);
+    let (generation, mut tail, mut head) = newest_other.unwrap_or(ends(lane.shards.lead()));
     if generation < lane.array.lanes_since && !planted!(OldJournalKeptAfterRedeal) {
         // The shards have been dealt out afresh. Every journal was empty then, and starts anew.
         tail = BatchId { generation: lane.array.lanes_since, first: 0, end: 0 };
@@ -61,6 +64,10 @@ pub async fn read(io: Io<'_>) -> OrFailed<Found> {
         // The commits of what was ready may be in the gap, and its rows rewritten since.
         let Some(items) = items else {
             found.interrupted.clear();
+            if lead_is_lost {
+                // The tail was too old, and the ring has gone round since. These would undo writes.
+                found.commits.clear();
+            }
             continue;
         };
         for item in items {

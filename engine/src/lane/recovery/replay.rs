@@ -65,9 +65,9 @@ async fn rewrite_head_and_roots(Io { task, lane, pool }: Io<'_>, found: &Found) 
         task.write_metadata(Step::Other, Devices::EMPTY, push).await?;
     }
     let generation = lane.array.generation();
-    let renewed = |root: &Root| Root { generation, ..root.clone() };
-    let mut all: Vec<_> = lane.shards.iter().map(|shard| shard.roots.durable(renewed)).collect();
-    (all[0].tail, all[0].head) = (lane.journal.tail(), lane.journal.head());
+    let (tail, head) = (lane.journal.tail(), lane.journal.head());
+    let renewed = |root: &Root| Root { generation, tail, head, ..root.clone() };
+    let all: Vec<_> = lane.shards.iter().map(|shard| shard.roots.durable(renewed)).collect();
     roots::write(task, &lane.array, lane.shards.iter().map(|it| &it.roots).zip(&all), pool).await
 }
 
