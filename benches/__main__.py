@@ -16,12 +16,22 @@ from pathlib import Path
 
 from tests.harness import MODULE, REPO
 
-from . import chart, engine, large, rebuild, report, throughput, writes
+from . import chart, engine, large, rebuild, report, scale, throughput, writes
 from .rows import BenchError, Result, Row, Settings
 
 ROUNDS = 5
-SUITES = throughput.SUITES + rebuild.SUITES + writes.SUITES + engine.SUITES + large.SUITES
+SUITES = [
+    suite for part in (throughput, rebuild, writes, scale, engine, large) for suite in part.SUITES
+]
 ROWS = [row for suite in SUITES for row in suite.rows]
+# Names that earlier releases had, and the rows that took their place.
+FORMER = {
+    "cache": {"scale-reads", "scale-16mib-1tib"},
+    "cache-reads": {"scale-reads"},
+    "cache-bytes": {"scale-16mib-1tib"},
+    "recover-1tib": {"scale-recover"},
+    "recover-10tib": {"scale-recover-slope"},
+}
 OUTPUT: Path = MODULE.parents[1] / "bench"
 SAVED = OUTPUT / "results.json"
 
@@ -42,6 +52,7 @@ def _arguments() -> tuple[argparse.Namespace, set[str]]:
     names: set[str] = set()
     for pattern in arguments.rows or ["*"]:
         found = {row.name for row in ROWS if fnmatch(row.name, pattern) or row.table == pattern}
+        found = found.union(*(rows for name, rows in FORMER.items() if fnmatch(name, pattern)))
         if not found:
             parser.error(f"no row or table is called {pattern!r}; --list names them")
         names |= found

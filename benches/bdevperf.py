@@ -21,6 +21,7 @@ from tests.harness import BLOCK, MODULE, Lab, start_up_config
 from .rows import GIB, KIB, MIB, BenchError, Settings
 
 ARRAY = "tank"
+DELAY_US = 100
 CPUS = sorted(os.sched_getaffinity(0))
 
 
@@ -34,6 +35,7 @@ class Members:
     cores: int = 1
     # Otherwise every block is written before any timing, as a first touch is very slow.
     sparse: bool = False
+    delay_us: int = DELAY_US
 
 
 @dataclass(frozen=True)
@@ -74,8 +76,6 @@ WRITE = Work("write", 256 * KIB, 16)
 CSRAID = Array("csraid", "raid5")
 RAID5F = Array("raid", "raid5f")
 RAID0 = Array("raid", "raid0")
-
-DELAY_US = 100
 
 # Ample for these depths. SPDK's defaults, sized for a whole server, take seconds to set up.
 _POOLS = {
@@ -145,7 +145,7 @@ class Bdevperf:
         self.rpc("bdev_malloc_create", name=base, num_blocks=size // BLOCK, block_size=BLOCK)
         if kind == "delay":
             delays = (f"{a}_{b}_latency" for a in ("avg", "p99") for b in ("read", "write"))
-            latencies = dict.fromkeys(delays, DELAY_US)
+            latencies = dict.fromkeys(delays, self.members.delay_us)
             self.rpc("bdev_delay_create", base_bdev_name=base, name=name, **latencies)
 
     def replace_with_blank(self, name: str) -> None:
@@ -153,6 +153,27 @@ class Bdevperf:
         self.rpc(f"bdev_{self.members.kind}_delete", name=name)
         (self.folder / name).unlink(missing_ok=True)
         self._make_member(name)
+
+    def copy_members(self, folder: Path) -> None:
+        """Gives each member the contents of its namesake in `folder`, by rebuilding a raid1."""
+        self.stop_array()
+        self.filled = None
+        for name in self.names:
+            source = self.process.aio(folder / name, "source", block_size=BLOCK)
+            self.rpc("bdev_raid_create", name="copy", raid_level="raid1", base_bdevs=[source, name])
+            self.rpc("bdev_raid_remove_base_bdev", name=name)
+            copied = self.counters(name).written + self.members.size
+            self.rpc("bdev_raid_add_base_bdev", raid_bdev="copy", base_bdev=name)
+            self._wait_for_copy(name, copied)
+            self.rpc("bdev_raid_delete", name="copy")
+            self.rpc("bdev_aio_delete", name=source)
+
+    def _wait_for_copy(self, name: str, written: int) -> None:
+        def done() -> bool:
+            busy = "process" in self.rpc("bdev_raid_get_bdevs", category="online")[0]
+            return not busy and self.counters(name).written >= written
+
+        self.process.wait_for(done, f"the copy to {name}")
 
     def _create(self, array: Array, name: str = ARRAY, force: bool = False) -> None:
         """For csraid, this starts the array of that name if the members hold one."""

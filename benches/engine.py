@@ -1,4 +1,4 @@
-"""The rows that the Rust probes measure: kernels, a small cache, memory and allocations."""
+"""The rows that the Rust probes measure: kernels, memory and allocations."""
 
 import json
 import subprocess
@@ -31,12 +31,6 @@ def _kernels(names: set[str], settings: Settings) -> Iterator[tuple[str, Result]
         result = compared(list(ours), list(theirs), 1e9, "GB/s")
         result.detail += f", {figures['simd']}"
         yield name, result
-
-
-def _cache(names: set[str], settings: Settings) -> Iterator[tuple[str, Result]]:
-    figures = probe("cache")
-    yield "cache-reads", Result([figures["reads_per_read"]])
-    yield "cache-bytes", Result([figures["bytes_per_byte"]])
 
 
 def _memory(names: set[str], settings: Settings) -> Iterator[tuple[str, Result]]:
@@ -85,10 +79,6 @@ _KERNELS = [
     ]
     for place, where in [("cached", "in cache"), ("uncached", "from memory")]
 ]
-_CACHE = [
-    Row("cache-reads", "cache", "member reads per 4 KiB random read", goal=Goal("≤", 2)),
-    Row("cache-bytes", "cache", "bytes written per byte, 4 KiB random", goal=Goal("<", 6.9)),
-]
 _MEMORY = [
     Row("memory-per-tib", "memory", "memory per TiB", goal=Goal("≤", 4), unit="MiB"),
     Row("memory-buffers", "memory", "buffers of a 4+1 array on one core", unit="MiB"),
@@ -98,7 +88,6 @@ _IN_PROCESS = Row("alloc-process", "memory", "allocations under load, in all of 
 
 SUITES = [
     Suite(_KERNELS, _kernels),
-    Suite(_CACHE, _cache),
     Suite(_MEMORY, _memory),
     Suite([_IN_ENGINE], _engine_allocations),
     Suite([_IN_PROCESS], _process_allocations),

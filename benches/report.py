@@ -16,9 +16,9 @@ TABLES = {
     "kernels": ("Kernels against ISA-L", "ratio"),
     "latency": ("Write latency", "ratio"),
     "bytes": ("Bytes written to members per byte from the host", "bytes"),
-    "cache": ("1 TiB with a tenth of its checksums cached", "figure"),
+    "scale": ("From 64 GiB to 100 TiB", "figure"),
     "memory": ("Memory", "figure"),
-    "large": ("Creation and recovery", "time"),
+    "large": ("Creation", "time"),
 }
 
 

@@ -43,12 +43,19 @@ struct Counting;
 static ALLOCATOR: Counting = Counting;
 
 // SAFETY: the system's allocator does all the work, and the accounts allocate nothing. The default
-// `realloc` and `alloc_zeroed` go through these two.
+// `realloc` goes through these.
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         enter(1, layout.size() as i64);
         // SAFETY: the caller's promises are the ones that `System` needs.
         unsafe { System.alloc(layout) }
+    }
+
+    /// The default would touch all of the memory at once.
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        enter(1, layout.size() as i64);
+        // SAFETY: as for `alloc`.
+        unsafe { System.alloc_zeroed(layout) }
     }
 
     unsafe fn dealloc(&self, memory: *mut u8, layout: Layout) {

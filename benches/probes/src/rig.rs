@@ -1,38 +1,74 @@
-//! Drives the production engine on one thread, over members in memory that answer at once.
+//! Drives the production engine on one thread, over members in memory, by a clock that counts turns.
 //!
+//! A seeded generator varies how long each command takes, and how soon the host follows one request
+//! with the next. Writes that stayed in step would share twice as many of the journal's records as
+//! they do under a real load.
 //! Whatever the rig allocates for itself is kept out of `heap`'s accounts.
 
+use crate::cpu::Stopwatch;
+use crate::full;
 use crate::heap::uncounted;
-use crate::members::{Members, Traffic};
+use crate::members::{Kind, Members, Traffic, ZEROS};
 use csraid_engine::*;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 const DEPTH: usize = 32;
-/// The longest request, in blocks.
+/// The longest read or write, in blocks.
 const LONGEST: usize = 64;
 /// What the clock gains at each turn of the loop.
 const TICK: Micros = 20;
-/// With no request finished for this long, none will be.
-const STALL: Micros = 1_000_000;
+/// The turns that a member takes over a command.
+const LATENCY: RangeInclusive<usize> = 3..=5;
+/// With no request finished for this long, none will be. It is less than a member's time-out.
+const STALL: Micros = 20_000_000;
+/// A written block begins with its address, inverted, in these bits, and a count in the others.
+const ADDRESS: u64 = (1 << 40) - 1;
+/// The tag of the request that runs beside the others.
+const ASIDE: u64 = DEPTH as u64;
 
 /// What a request does, its first block and its length.
 pub type Io = (RequestKind, u64, u64);
+
+/// The commands that one part has in flight, by the turn in which they complete.
+type Wheel = [Vec<Token>; *LATENCY.end() + 1];
 
 pub struct Rig {
     port: Option<Port>,
     lane: Lane,
     pub control: Control,
+    turns: usize,
     now: Micros,
     pub members: Members,
-    /// Writes to the offsets that this picks never land or complete.
-    pub withhold: Box<dyn Fn(u64) -> bool>,
-    done: Vec<Token>,
+    width: u8,
+    member_bytes: u64,
+    /// Writes of blocks of this kind never land or complete.
+    pub withhold: Option<Kind>,
+    /// If present, it times every poll.
+    pub stopwatch: Option<Stopwatch>,
+    random: fastrand::Rng,
+    wheels: [Wheel; 3],
     buffers: Vec<Block>,
+    blocks_written: u64,
+    discarding: bool,
+}
+
+fn environment(entropy: u128) -> Environment {
+    Environment { memory: Arc::new(HeapMemory), entropy }
+}
+
+fn blank(id: u8, bytes: u64) -> Candidate {
+    Candidate { id: DeviceId(id), name: format!("m{id}"), bytes, contents: Contents::Blank }
+}
+
+/// The size of the members of a 4+1 array of `capacity` bytes or a little more.
+pub fn member_bytes(capacity: u64) -> u64 {
+    capacity / 4 + capacity / 256 + (64 << 20)
 }
 
 impl Rig {
     /// Creates and starts an array with 64 KiB strips and one lane.
-    pub fn new(level: Level, members: u8, member_bytes: u64, options: &Options) -> Self {
+    pub fn new(level: Level, width: u8, member_bytes: u64, options: &Options) -> Self {
         let spec = Spec {
             name: "tank".to_owned(),
             level,
@@ -42,24 +78,80 @@ impl Rig {
             one_device: false,
             shape: None,
         };
-        let candidate = |id| Candidate {
-            id: DeviceId(id),
-            name: format!("m{id}"),
-            bytes: member_bytes,
-            contents: Contents::Blank,
+        let candidates: Vec<_> = (0..width).map(|id| blank(id, member_bytes)).collect();
+        let control = Control::create(&spec, &candidates, false, options, &environment(1)).unwrap();
+        Self::around(control, Members::default(), width, member_bytes).started()
+    }
+
+    /// A running 4+1 array that has never been written.
+    pub fn empty(capacity: u64, options: &Options) -> Self {
+        Self::new(Level::Raid5, 5, member_bytes(capacity), options)
+    }
+
+    /// A running 4+1 array, every block of which has been written with zeros.
+    pub fn full(capacity: u64, options: &Options) -> Self {
+        Self::open(Self::full_members(capacity), member_bytes(capacity), options).started()
+    }
+
+    /// The members of such an array, stopped.
+    pub fn full_members(capacity: u64) -> Members {
+        let options = Options { checksum_cache_blocks: 256, ..Options::default() };
+        let mut members = Self::empty(capacity, &options).stop();
+        full::fill(&mut members);
+        members
+    }
+
+    /// The 4+1 array that `members` hold, yet to be started.
+    pub fn open(mut members: Members, member_bytes: u64, options: &Options) -> Self {
+        let examine = |id| {
+            let read = |(offset, length): (u64, usize)| {
+                let mut blocks = vec![ZEROS; length / BLOCK_SIZE];
+                let places = (offset..).step_by(BLOCK_SIZE).zip(&mut blocks);
+                places.for_each(|(offset, block)| members.read(id, offset, block));
+                Some(blocks.into_flattened())
+            };
+            let reads: Vec<_> = probe_ranges(member_bytes).into_iter().map(read).collect();
+            Candidate { contents: identify(member_bytes, &reads), ..blank(id, member_bytes) }
         };
-        let candidates: Vec<_> = (0..members).map(candidate).collect();
-        let environment = Environment { memory: Arc::new(HeapMemory), entropy: 1 };
-        let control = Control::create(&spec, &candidates, false, options, &environment).unwrap();
-        let lane = Lane::new(control.array(), 0);
-        let buffers = uncounted(|| vec![[0; BLOCK_SIZE]; DEPTH * LONGEST]);
-        let (members, done) = Default::default();
-        let withhold = Box::new(|_| false);
-        let mut rig =
-            Self { port: None, lane, control, now: 1 << 50, members, withhold, done, buffers };
-        rig.run_until(&Event::Started);
-        rig.port = Some(Port::new(rig.control.array(), DEPTH).unwrap());
-        rig
+        let candidates: Vec<_> = (0..5).map(examine).collect();
+        let Contents::Member(label) = &candidates[0].contents else { panic!("no array is there") };
+        let (uuid, how) = (label.array_uuid(), Assembly::default());
+        let control = Control::open(uuid, &candidates, &how, options, &environment(2)).unwrap();
+        members.traffic = Traffic::default();
+        Self::around(control, members, 5, member_bytes)
+    }
+
+    fn around(control: Control, members: Members, width: u8, member_bytes: u64) -> Self {
+        assert_eq!(control.array().lanes(), 1);
+        Self {
+            port: None,
+            lane: Lane::new(control.array(), 0),
+            control,
+            turns: 0,
+            now: 1 << 50,
+            members,
+            width,
+            member_bytes,
+            withhold: None,
+            stopwatch: None,
+            random: fastrand::Rng::with_seed(5),
+            wheels: Default::default(),
+            buffers: uncounted(|| vec![ZEROS; DEPTH * LONGEST]),
+            blocks_written: 0,
+            discarding: false,
+        }
+    }
+
+    pub fn started(mut self) -> Self {
+        self.run_until(&Event::Started);
+        self.port = Some(Port::new(self.control.array(), DEPTH + 1).unwrap());
+        self
+    }
+
+    pub fn stop(mut self) -> Members {
+        self.control.stop();
+        self.run_until(&Event::Stopped);
+        self.members
     }
 
     pub fn blocks(&self) -> u64 {
@@ -71,10 +163,27 @@ impl Rig {
         std::mem::take(&mut self.members.traffic)
     }
 
+    /// The time so far, were the engine's work and its waits for members never to overlap.
+    pub fn seconds(&self) -> f64 {
+        let busy = self.stopwatch.as_ref().expect("polls are timed").total;
+        (self.turns as u64 * TICK) as f64 / 1e6 + busy as f64 / 1e9
+    }
+
+    pub fn order(&mut self, order: Order) {
+        self.control.order(0, order);
+        self.run_until(&Event::Answer { ticket: 0, result: Ok(()) });
+    }
+
     pub fn remove_member(&mut self) {
         self.control.removed(DeviceId(0));
         self.run_until(&Event::Released(DeviceId(0)));
         self.settle();
+    }
+
+    /// Has a blank member rebuilt in the place of the one that was removed.
+    pub fn add_member(&mut self) {
+        let device = blank(self.width, self.member_bytes);
+        self.order(Order::Add { device, role: Role::Auto, force: false });
     }
 
     /// Idles for long enough that the lane takes a checkpoint.
@@ -83,18 +192,40 @@ impl Rig {
             self.now += 1000;
             self.turn();
         }
-        assert_eq!(self.control.status().journal_used_blocks, 0, "no checkpoint when idle");
+        self.idle_until(|status| status.journal_used_blocks == 0);
     }
 
-    /// Does `requests`, `DEPTH` at a time. A block is written with its own address in it, and a
-    /// read must find that.
+    pub fn idle_until(&mut self, reached: impl Fn(&Status) -> bool) {
+        let start = self.now;
+        while !uncounted(|| reached(&self.control.status())) {
+            assert!(self.now < start + 10 * STALL, "stuck at {:?}", self.control.status());
+            (0..100).for_each(|_| self.turn());
+        }
+    }
+
+    /// Asks for the whole array to be unmapped. That goes on while other requests are run.
+    pub fn begin_discard(&mut self) {
+        let (kind, blocks, vectors) = (RequestKind::Unmap, self.blocks(), std::ptr::null());
+        let request =
+            Request { tag: ASIDE, kind, first_block: 0, blocks, vectors, vector_count: 0 };
+        // SAFETY: an unmap has no memory.
+        unsafe { self.port.as_mut().expect("started").submit(request) }.expect("one at a time");
+        self.discarding = true;
+    }
+
+    pub fn is_discarding(&self) -> bool {
+        self.discarding
+    }
+
+    /// Does `requests`, `DEPTH` at a time. A write changes its blocks and puts their addresses in
+    /// them, and a read must find those, or on a full array zeros.
     pub fn run(&mut self, requests: impl Iterator<Item = Io>) {
         assert!(self.run_unless_stalled(requests), "the engine stalled");
     }
 
     /// Returns whether all were done. If not, the rig can be looked at but not run again.
     pub fn run_unless_stalled(&mut self, mut requests: impl Iterator<Item = Io>) -> bool {
-        let mut progress = self.now;
+        let (mut progress, mut exhausted) = (self.now, false);
         let mut slots: [Option<Io>; DEPTH] = [None; DEPTH];
         let mut vectors = [IoVec { base: std::ptr::null_mut(), len: 0 }; DEPTH];
         let (vectors, buffers) = (vectors.as_mut_ptr(), self.buffers.as_mut_ptr());
@@ -105,22 +236,35 @@ impl Rig {
             while let Some((slot, result)) = port.next_finished() {
                 assert_eq!(result, Ok(()));
                 progress = self.now;
+                if slot == ASIDE {
+                    self.discarding = false;
+                    continue;
+                }
                 let (kind, first, blocks) = slots[slot as usize].take().expect("in flight");
                 for block in (0..blocks).filter(|_| kind == RequestKind::Read) {
                     // SAFETY: the slot's request has finished, so its buffer is ours.
                     let found = unsafe { buffer(slot as usize, block).cast::<[u8; 8]>().read() };
-                    assert_eq!(u64::from_le_bytes(found), !(first + block));
+                    if found != [0; 8] || self.members.full.is_none() {
+                        assert_eq!(!u64::from_le_bytes(found) & ADDRESS, first + block);
+                    }
                 }
             }
             for (slot, io) in slots.iter_mut().enumerate().filter(|(_, io)| io.is_none()) {
+                if self.random.bool() {
+                    continue;
+                }
                 *io = requests.next();
+                exhausted = io.is_none();
                 let Some((kind, first_block, blocks)) = *io else { break };
                 assert!(blocks as usize <= LONGEST);
                 // SAFETY: the slot is free, and its vector and buffer stay until it finishes.
                 unsafe {
                     for block in 0..blocks {
-                        let stamp =
-                            if kind == RequestKind::Read { 0 } else { !(first_block + block) };
+                        let mut stamp = 1;
+                        if kind == RequestKind::Write {
+                            self.blocks_written += 1;
+                            stamp = self.blocks_written << 40 | !(first_block + block) & ADDRESS;
+                        }
                         buffer(slot, block).cast::<[u8; 8]>().write(stamp.to_le_bytes());
                     }
                     let (vectors, tag) = (vectors.add(slot), slot as u64);
@@ -131,7 +275,7 @@ impl Rig {
                     port.submit(request).expect("within the port's depth");
                 }
             }
-            if slots.iter().all(Option::is_none) {
+            if exhausted && slots.iter().all(Option::is_none) {
                 return true;
             }
             self.turn();
@@ -144,26 +288,42 @@ impl Rig {
             match self.control.next_event() {
                 Some(event) if event == *wanted => return,
                 Some(Event::Failed(refusal)) => panic!("the array failed: {refusal}"),
+                Some(Event::Answer { result: Err(refusal), .. }) => panic!("refused: {refusal}"),
                 _ => self.turn(),
             }
         }
     }
 
     fn turn(&mut self) {
-        self.now += TICK;
+        (self.turns, self.now) = (self.turns + 1, self.now + TICK);
         let port = self.port.as_mut().map(|port| port as &mut dyn Driven);
-        for part in port.into_iter().chain([&mut self.lane as &mut dyn Driven, &mut self.control]) {
-            part.poll(self.now);
+        let parts = [port, Some(&mut self.lane), Some(&mut self.control)];
+        for (part, wheel) in parts.into_iter().zip(&mut self.wheels) {
+            let Some(part) = part else { continue };
+            let mut poll = || {
+                let due = wheel[self.turns % wheel.len()].drain(..);
+                due.for_each(|token| part.complete(token, Ok(())));
+                part.poll(self.now);
+            };
+            match &mut self.stopwatch {
+                Some(stopwatch) => stopwatch.time(poll),
+                None => poll(),
+            }
             part.issue(&mut |command| {
-                uncounted(|| {
-                    if command.op != Op::Write || !(self.withhold)(command.offset) {
+                if self.withhold.is_none_or(|kind| !writes(command, kind)) {
+                    uncounted(|| {
                         self.members.execute(command);
-                        self.done.push(command.token);
-                    }
-                });
+                        let due = self.turns + self.random.usize(LATENCY);
+                        wheel[due % wheel.len()].push(command.token);
+                    });
+                }
                 true
             });
-            self.done.drain(..).for_each(|token| part.complete(token, Ok(())));
         }
     }
+}
+
+fn writes(command: &Command<'_>, kind: Kind) -> bool {
+    // SAFETY: a write has a vector of a block or more, which nothing changes until it completes.
+    command.op == Op::Write && Kind::of(unsafe { &*command.vectors[0].base.cast() }) == kind
 }

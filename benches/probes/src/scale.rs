@@ -1,119 +1,86 @@
-//! What the engine costs in member I/O, memory and allocations. These are counts, not times.
+//! What uniformly random 4 KiB I/O costs the members of a large 4+1 array. These are counts.
 
-use crate::heap::counted;
+use crate::full::Geometry;
+use crate::members::Kind;
 use crate::rig::{Io, Rig};
-use csraid_engine::RequestKind::{Read, Unmap, Write, WriteZeroes};
-use csraid_engine::{BLOCK_SIZE, Level, Options, RequestKind};
+use csraid_engine::RequestKind::{Read, Write};
+use csraid_engine::{BLOCK_SIZE, Options, RequestKind};
 use serde_json::{Value, json};
 
-const MIB: u64 = 1 << 20;
-const TIB: u64 = 1 << 40;
-const MIB_BLOCKS: u64 = MIB / BLOCK_SIZE as u64;
+/// Requests between two looks at the counts.
+const STRETCH: u64 = 10_000;
+/// Where laps are short, a figure still takes in this many requests, and so many checkpoints.
+const FEWEST: u64 = 300_000;
 
-/// `count` requests, each for the first block of one of the first `mebibytes` MiB.
-fn scattered(kind: RequestKind, mebibytes: u64, count: u64, seed: u64) -> impl Iterator<Item = Io> {
-    let mut random = fastrand::Rng::with_seed(seed);
-    (0..count).map(move |_| (kind, random.u64(..mebibytes) * MIB_BLOCKS, 1))
+/// An array's capacity and its checksum memory, in bytes.
+#[derive(Clone, Copy)]
+pub struct Size {
+    pub capacity: u64,
+    pub memory: u64,
 }
 
-/// Random I/O over 1 TiB of members, with a tenth of their checksums in the cache.
-///
-/// Filling 1 TiB would take minutes, and unwritten blocks cost less than written ones. So one block
-/// of each MiB is written and only those are used: the cache sees what it would on a full array.
-pub fn small_cache() -> Value {
-    const COUNT: u64 = 200_000;
-    let checksum_bytes = TIB as usize / BLOCK_SIZE * size_of::<u32>();
-    let cache_blocks = checksum_bytes / 10 / BLOCK_SIZE;
-    let options = Options { checksum_cache_blocks: cache_blocks, ..Options::default() };
-    let mut rig = Rig::new(Level::Raid5, 5, TIB / 5, &options);
-    let mebibytes = rig.blocks() / MIB_BLOCKS;
-    rig.run((0..mebibytes).map(|index| (Write, index * MIB_BLOCKS, 1)));
-    rig.settle();
-    rig.take_traffic();
-    rig.run(scattered(Read, mebibytes, COUNT, 1));
-    let reads = rig.take_traffic().reads;
-    rig.run(scattered(Write, mebibytes, COUNT, 2));
-    rig.settle();
-    let written = rig.take_traffic().bytes_written;
-    json!({
-        "reads_per_read": reads as f64 / COUNT as f64,
-        "bytes_per_byte": written as f64 / (COUNT * BLOCK_SIZE as u64) as f64,
-    })
-}
-
-/// The most memory that a 4+1 array takes, with the default cache, while it is written all over.
-pub fn memory() -> Value {
-    let options = Options::default();
-    let peak = |tebibytes: u64| {
-        let account = counted(|| {
-            let mut rig = Rig::new(Level::Raid5, 5, tebibytes * TIB / 4, &options);
-            rig.run(scattered(Write, rig.blocks() / MIB_BLOCKS, 40_000, 3));
-            rig.settle();
-        });
-        account.peak_bytes
-    };
-    json!({
-        "cache": options.checksum_cache_blocks * BLOCK_SIZE,
-        "at_1_tib": peak(1),
-        "at_10_tib": peak(10),
-    })
-}
-
-/// Requests of every kind and size, with a cache so small that misses and checkpoints are constant.
-/// Returns how many there were, and how many allocations they caused.
-fn count_allocations(level: Level, members: u8, degraded: bool, count: u64) -> (u64, u64) {
-    const SPAN: u64 = 8192;
-    let options = Options { checksum_cache_blocks: 4, ..Options::default() };
-    let mut rig = Rig::new(level, members, 256 * MIB, &options);
-    rig.run((0..SPAN).step_by(64).map(|first| (Write, first, 64)));
-    if degraded {
-        rig.remove_member();
+impl Size {
+    pub fn options(self) -> Options {
+        Options { checksum_cache_blocks: self.memory as usize / BLOCK_SIZE, ..Options::default() }
     }
-    let mut random = fastrand::Rng::with_seed(4);
-    let requests = (0..count).map(|_| {
-        let kind = [Read, Read, Read, Write, Write, Write, WriteZeroes, Unmap][random.usize(..8)];
-        let blocks = [1, 1, 1, 2, 17, 64][random.usize(..6)];
-        // Reads expect their stamps, so only the span after theirs is ever cleared.
-        let cleared = kind != Read && (kind != Write || random.bool());
-        (kind, random.u64(..SPAN / blocks) * blocks + if cleared { SPAN } else { 0 }, blocks)
-    });
-    (count, counted(|| rig.run(requests)).allocations)
 }
 
-const ARRAYS: [(Level, u8, bool); 7] = [
-    (Level::Raid5, 5, false),
-    (Level::Raid5, 5, true),
-    (Level::Raid6, 6, false),
-    (Level::Raid6, 6, true),
-    (Level::Raid1, 2, false),
-    (Level::Raid1, 2, true),
-    (Level::Single, 1, false),
-];
-
-pub fn allocations() -> Value {
-    let counts =
-        ARRAYS.map(|(level, members, lost)| count_allocations(level, members, lost, 10_000));
-    json!({
-        "requests": counts.iter().map(|count| count.0).sum::<u64>(),
-        "allocations": counts.iter().map(|count| count.1).sum::<u64>(),
-    })
+/// A host that picks single blocks from the whole array.
+pub struct Host {
+    random: fastrand::Rng,
+    blocks: u64,
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_allocator_counts() {
-        let account = counted(|| drop(std::hint::black_box(vec![1u8; 1000])));
-        assert_eq!((account.allocations, account.peak_bytes), (1, 1000));
+impl Host {
+    pub fn new(rig: &Rig) -> Self {
+        Self { random: fastrand::Rng::with_seed(1), blocks: rig.blocks() }
     }
 
-    #[test]
-    fn host_io_allocates_nothing() {
-        for (level, members, degraded) in ARRAYS {
-            let (_, allocations) = count_allocations(level, members, degraded, 400);
-            assert_eq!(allocations, 0, "{level}, degraded: {degraded}");
+    pub fn requests(&mut self, kind: RequestKind, count: u64) -> impl Iterator<Item = Io> {
+        (0..count).map(move |_| (kind, self.random.u64(..self.blocks), 1))
+    }
+
+    /// Writes `fewest` blocks or more, until the members have been given `laps` times as many pages
+    /// as the array has. Clears the rig's traffic first, and returns the number of writes.
+    pub fn write_laps(&mut self, rig: &mut Rig, laps: f64, fewest: u64) -> u64 {
+        let pages = laps * Geometry::of(&rig.members).lap_blocks() as f64;
+        rig.take_traffic();
+        let mut writes = 0;
+        while writes < fewest || (rig.members.traffic.written.of(Kind::Page) as f64) < pages {
+            assert!(writes < 4 * self.blocks.max(fewest), "pages are never merged");
+            rig.run(self.requests(Write, STRETCH));
+            writes += STRETCH;
         }
+        writes
     }
+}
+
+/// Bytes written for each of the host's, in the third lap of the merge.
+pub fn bytes_per_byte(mut rig: Rig) -> Value {
+    let mut host = Host::new(&rig);
+    host.write_laps(&mut rig, 2.0, 0);
+    let writes = host.write_laps(&mut rig, 1.0, FEWEST);
+    let written = rig.take_traffic().written;
+    let share = |blocks| blocks as f64 / writes as f64;
+    json!({
+        "writes": writes,
+        "total": share(written.total()),
+        "records": share(written.of(Kind::Record)),
+        "log": share(written.of(Kind::Log)),
+        "pages": share(written.of(Kind::Page)),
+        "index": share(written.of(Kind::Index) + written.of(Kind::Root)),
+    })
+}
+
+/// Member reads for each of the host's, on a full array, once each page has been asked for about
+/// five times. Some writes come first, so that there are changed entries as well.
+pub fn reads_per_read(size: Size) -> Value {
+    let mut rig = Rig::full(size.capacity, &size.options());
+    let mut host = Host::new(&rig);
+    let pages = Geometry::of(&rig.members).pages();
+    rig.run(host.requests(Write, pages / 2));
+    rig.run(host.requests(Read, pages * 9 / 2));
+    rig.take_traffic();
+    rig.run(host.requests(Read, FEWEST));
+    json!({ "reads": FEWEST, "total": rig.take_traffic().reads as f64 / FEWEST as f64 })
 }
