@@ -58,6 +58,14 @@ pub(crate) fn note_evidence(scene: &mut Scene) {
     }
 }
 
+/// A read of block `at` has strayed to `data`, which the start may itself have just written.
+pub(crate) fn note_stray_read(scene: &mut Scene, at: u64, data: &Shared) {
+    let Some((_, layout)) = &scene.array else { return };
+    for (_, evidence) in scene.evidence.iter_mut().filter(|it| layout.place(*it.0).1 == at) {
+        evidence.found.push(data.clone());
+    }
+}
+
 /// The evidence for an exception, or why there can be none.
 fn evidence_for(scene: &Scene, block: u64) -> Result<&Evidence, &'static str> {
     match scene.evidence.get(&block) {

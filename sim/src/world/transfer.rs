@@ -5,6 +5,7 @@ use csraid_engine::{BLOCK_SIZE, Block, IoError, IoVec, Op};
 use super::process::MemberIo;
 use super::{Drive, Link, World, faults};
 use crate::check::budget::{self, DamageLevel, Harm};
+use crate::check::exceptions;
 use crate::check::layout::Region;
 use crate::media::{Content, Flaw, Shared, Stored};
 use crate::report::{Count, count, trace, tracing};
@@ -120,13 +121,15 @@ fn trace_command(world: &mut World, io: &MemberIo, result: Result<(), IoError>) 
 }
 
 fn read(world: &mut World, io: &MemberIo, mut cursor: Cursor<'_>) -> Result<(), IoError> {
-    let disk = &world.scene.drives[io.drive].disk;
     for block in io.block..io.block + io.blocks {
+        let disk = &world.scene.drives[io.drive].disk;
         let stored = disk.get(block);
         match stored.flaw {
             Some(Flaw::Unreadable) => return Err(IoError::Failed),
             Some(Flaw::Misread(other)) if world.rng.bool() => {
-                cursor.put(&disk.get(other).data.bytes)
+                let data = disk.get(other).data;
+                cursor.put(&data.bytes);
+                exceptions::note_stray_read(&mut world.scene, block, &data);
             }
             _ => cursor.put(&stored.data.bytes),
         }
