@@ -76,6 +76,9 @@ struct State {
 impl State {
     /// The tail that a checkpoint begun now would give the log.
     fn possible_tail(&self) -> u64 {
+        if planted!(LogTailPastLiveDeltas) {
+            return self.log.bounds().head;
+        }
         let head = self.log.head_with(0);
         self.deltas.oldest().map_or(head, |oldest| oldest.sequence.min(head))
     }
@@ -375,11 +378,7 @@ impl Shard {
                 "deltas are stamped with their checkpoint"
             );
             state.next_checkpoint += 1;
-            let tail = match planted!(LogTailPastLiveDeltas) {
-                true => state.possible_tail().max(state.log.bounds().head),
-                false => state.possible_tail(),
-            };
-            root.log = LogBounds { tail, ..state.log.bounds() };
+            root.log = LogBounds { tail: state.possible_tail(), ..state.log.bounds() };
             state.log.freeze();
             state.saved_usage += std::mem::take(&mut state.delta_usage);
             state.changed = false;

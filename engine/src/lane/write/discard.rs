@@ -138,7 +138,7 @@ async fn empty(task: &Task, lane: &Parts, frames: &[Frame], unmap: bool) -> OrFa
     task.until(|| lane.locks.is_fence_clear()).await?;
 
     let now = lane.journal.now();
-    task.until(|| lane.journal.have_all_ended(now)).await?;
+    task.until(|| lane.journal.have_all_ended(now) || planted!(DiscardLeavesJournal)).await?;
     if lane.journal.can_advance_tail() && !planted!(DiscardLeavesJournal) {
         checkpoint::now(task, lane, Scope::Changed).await?;
     }
