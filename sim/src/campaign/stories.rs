@@ -8,6 +8,7 @@ use super::granted;
 use crate::Config;
 use crate::check::layout::{Dealing, Node, Region};
 use crate::check::log::LogBounds;
+use crate::media::Content;
 use crate::report::{Checked, require};
 use crate::world::{Link, Scene, World};
 
@@ -43,6 +44,8 @@ pub const STORIES: &[Story] = &[
     Story { name: "re-deal", run: redeal },
     Story { name: "upgrade", run: upgrade },
     Story { name: "a log block written twice", run: log_block_written_twice },
+    Story { name: "superseded deltas", run: superseded_deltas },
+    Story { name: "catch-up of a log", run: catch_up_of_a_log },
 ];
 
 /// Long enough for an idle lane to checkpoint, and to confirm that with a second root.
@@ -407,10 +410,11 @@ fn merge(world: &mut World) -> Checked {
 /// A discard that leaves no record, of pages that have deltas and records, and a write after it.
 fn index_discard(world: &mut World) -> Checked {
     let shards = world.rng.u32(1..=2);
-    with_logs(world, shards, 5);
+    with_logs(world, shards, 6);
     let version_1 = world.rng.u32(..5) == 0;
     reconfigure(world, |config| {
-        config.shape = config.shape.map(|shape| Shape { transaction_rows: 1, ..shape });
+        config.shape =
+            config.shape.map(|shape| Shape { transactions: 2, transaction_rows: 1, ..shape });
         if version_1 {
             config.format = Format { version: 1, lanes_follow_cores: false };
         }
@@ -420,6 +424,9 @@ fn index_discard(world: &mut World) -> Checked {
         write_in_page(world, 0, page)?;
     }
     world.run_for(IDLE)?;
+    if world.rng.bool() {
+        return discard_behind_an_open_write(world);
+    }
     let page = world.rng.u64(..2) * 3;
     write_in_page(world, 0, page)?;
     record(world);
@@ -431,6 +438,30 @@ fn index_discard(world: &mut World) -> Checked {
     write_in_page(world, 0, 3)
 }
 
+/// A write outside the discard is held up after its ready record. So no checkpoint can pass that,
+/// nor the commit beside it, which is of a row inside.
+fn discard_behind_an_open_write(world: &mut World) -> Checked {
+    let layout = world.scene.layout().clone();
+    let page_3 = layout.first_row(Node { lane: 0, level: 0, number: 3 });
+    let (outside, inside) = (0, layout.host_block(page_3, 0));
+    for block in [outside, inside] {
+        let _checked = world.request(RequestKind::Write, block, 1)?;
+    }
+    world.submit(RequestKind::Write, inside, 1)?;
+    let steps = world.rng.u32(..60);
+    world.run_steps(steps)?;
+    world.submit(RequestKind::Write, outside, 1)?;
+    world.run_until("one write to finish", |world| world.in_flight() < 2)?;
+    world.stalling = Some(Region::Data);
+    let first = layout.host_block(layout.band_rows(), 0);
+    world.submit(RequestKind::Unmap, first, world.span() - first)?;
+    world.run_for(100_000)?;
+    record(world);
+    world.mark_crash_point();
+    world.stalling = None;
+    Ok(())
+}
+
 /// A start with another number of lanes, whose rings still hold the old lanes' records.
 fn redeal(world: &mut World) -> Checked {
     let shards = world.rng.u32(2..=3);
@@ -438,8 +469,10 @@ fn redeal(world: &mut World) -> Checked {
     create_and_fill(world)?;
     let before = world.rng.u32(1..=shards);
     restart_on(world, before)?;
-    few_requests(world)?;
-    world.drain()?;
+    // So that one journal runs past the end of a piece of ring, and ahead of the others.
+    for _ in 0..world.rng.u32(..12) {
+        write_in_page(world, u64::from(shards) - 1, 0)?;
+    }
     world.stop()?;
     record(world);
     let after = (before + world.rng.u32(..shards - 1)) % shards + 1;
@@ -507,4 +540,44 @@ fn log_block_written_twice(world: &mut World) -> Checked {
     world.run_for(IDLE)?;
     record(world);
     world.submit_any(0)
+}
+
+/// A block is rewritten until its page turns dirty. Its deltas are then out of date, both those in
+/// the log and those on their way there, while another page's hold the tail back.
+fn superseded_deltas(world: &mut World) -> Checked {
+    const PAGE_DELTAS: u32 = 64;
+    with_logs(world, 1, 16);
+    reconfigure(world, |config| {
+        config.shape = config.shape.map(|shape| Shape { page_rows: 1, ring_blocks: 24, ..shape });
+        config.rows = 16;
+    });
+    create(world)?;
+    for _ in 0..world.rng.u32(1..=6) {
+        write_in_page(world, 0, 9)?;
+    }
+    let deltas_per_write = if world.scene.config.level == Level::Raid6 { 2 } else { 1 };
+    for _ in 0..=PAGE_DELTAS / deltas_per_write {
+        let data = [Content::noise(&mut world.rng)];
+        let _checked = world.write_data(0, &data)?;
+    }
+    record(world);
+    world.run_for(IDLE)
+}
+
+/// The member has missed a page that is only deltas, and a log block that older deltas keep live.
+fn catch_up_of_a_log(world: &mut World) -> Checked {
+    with_logs(world, 1, 6);
+    create(world)?;
+    mirror_a_single(world)?;
+    write_in_page(world, 0, 0)?;
+    world.run_for(IDLE)?;
+    let drive = degrade(world)?;
+    for page in 1..world.rng.u64(2..5) {
+        write_in_page(world, 0, page)?;
+    }
+    world.run_for(IDLE)?;
+    world.replug(drive);
+    record(world);
+    granted(world.offer(drive))?;
+    world.await_rebuild()
 }
