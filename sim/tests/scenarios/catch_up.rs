@@ -1,15 +1,12 @@
 //! What a returning member is given: all that it lacks and, where that is known, nothing else.
 //! The world itself checks the member's raw blocks as each rebuild ends.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use csraid_engine::Micros;
-use csraid_sim::check::layout::Region;
+use csraid_sim::check::layout::{Node, Region};
 
 use super::*;
-
-/// Long enough for an idle lane to checkpoint, and to confirm that with a second root.
-const IDLE: Micros = 10_000_000;
 
 /// Brings a drive back, and returns the pages in which any of its rows was written.
 fn pages_copied_to(world: &mut World, drive: usize) -> Checked<Vec<u64>> {
@@ -31,6 +28,17 @@ fn write_page(world: &mut World, page: u64) -> Checked {
     write(world, layout.host_block(page * layout.page_rows, 0), 1)
 }
 
+fn pages_with_deltas(world: &World) -> Checked<BTreeSet<u64>> {
+    let (layout, mut found) = (world.scene.layout(), BTreeSet::new());
+    for shard in 0..layout.shards {
+        for (number, page) in world.scene.pages(shard)? {
+            let row = layout.first_row(Node { lane: shard, level: 0, number });
+            found.extend((page.live_deltas > 0).then_some(row / layout.page_rows));
+        }
+    }
+    Ok(found)
+}
+
 fn all_pages(world: &World) -> Vec<u64> {
     (0..world.scene.config.rows / world.scene.layout().page_rows).collect()
 }
@@ -41,12 +49,16 @@ fn a_member_that_leaves_an_idle_array_is_given_exactly_the_pages_that_it_missed(
         for (before, missed) in [([0, 1], [2, 7]), ([2, 5], [4, 9]), ([8, 9], [1, 10])] {
             before.into_iter().try_for_each(|page| write_page(world, page))?;
             world.run_for(IDLE)?;
+            let had_deltas = pages_with_deltas(world)?;
             pull(world, 1)?;
             for page in missed {
                 write_page(world, page)?;
                 world.run_for(IDLE)?;
             }
-            assert_eq!(pages_copied_to(world, 1)?, missed);
+            // A merge gives a page a new stamp, so the member has missed that page too.
+            let merged = &had_deltas - &pages_with_deltas(world)?;
+            let expected = Vec::from_iter(&merged | &BTreeSet::from(missed));
+            assert_eq!(pages_copied_to(world, 1)?, expected);
         }
         Ok(())
     });

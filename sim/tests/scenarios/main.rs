@@ -3,7 +3,9 @@
 
 mod assembly;
 mod catch_up;
+mod checksum_log;
 mod field_failures;
+mod lanes;
 mod mirrors;
 mod operations;
 mod planted_bugs;
@@ -12,14 +14,21 @@ mod thresholds;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use csraid_engine::{Assembly, BlockRange, Level, MemberState, RequestKind, Role};
+use csraid_engine::{Assembly, BlockRange, Format, Level, MemberState, Micros, RequestKind, Role};
 use csraid_sim::{Checked, Config, FLAVOURS, Link, Outcome, World, report};
 
 const ALL: &[Level] = &[Level::Raid5, Level::Raid6, Level::Raid1, Level::Single];
 const REDUNDANT: &[Level] = &[Level::Raid5, Level::Raid6, Level::Raid1];
 const PARITY: &[Level] = &[Level::Raid5, Level::Raid6];
 
-/// Schedules that each scenario runs under, at each level and in each journal mode.
+const VERSION_1: Format = Format { version: 1, lanes_follow_cores: false };
+const FOLLOWING_CORES: Format = Format { version: 2, lanes_follow_cores: true };
+
+/// Long enough for an idle lane to checkpoint, and to confirm that with a second root.
+const IDLE: Micros = 10_000_000;
+
+/// Schedules that each scenario runs under, at each level and in each journal mode. They differ in
+/// the format and the size of the cache too.
 const SEEDS: u64 = 6;
 
 /// Held by each test that needs most of a gigabyte, so that no two of them run at once.
@@ -38,6 +47,13 @@ fn on_blank(
     for (level, journal) in FLAVOURS.into_iter().filter(|flavour| levels.contains(&flavour.0)) {
         for seed in 0..SEEDS {
             let mut config = Config::plain(level, journal);
+            match seed {
+                0 => config.format = VERSION_1,
+                // Too little for deltas.
+                1 => config.options.checksum_cache_blocks = 4,
+                2 | 3 => config.format = FOLLOWING_CORES,
+                _ => {}
+            }
             adjust(&mut config);
             println!("{config}, seed {seed}");
             if let Err(violation) = scenario(&mut World::new(config, seed)) {

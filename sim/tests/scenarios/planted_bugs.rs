@@ -25,16 +25,21 @@ fn levels(bug: Bug) -> &'static [Level] {
 /// Where to look first, to keep the test short: in one story, or else in long histories.
 fn story(bug: Bug) -> Option<&'static str> {
     match bug {
-        Bug::NoPayloadFlush
-        | Bug::NoRootFlush
-        | Bug::NoRecordFlush
-        | Bug::NoDataFlush
-        | Bug::NoParityFlush => Some("writes"),
+        Bug::NoPayloadFlush | Bug::NoRecordFlush | Bug::NoDataFlush | Bug::NoParityFlush => {
+            Some("writes")
+        }
         Bug::NoPartialParity => Some("parts of rows"),
         Bug::NoNodeFlush => Some("checkpoint and stop"),
         Bug::NoSuperblockFlush | Bug::NoMembershipBarrier => Some("a member drops out"),
         Bug::NoDataLoggedWhenDegraded => Some("degraded writes"),
         Bug::CatchUpMissesDirtyPages => Some("catch-up"),
+        Bug::NoLogFlush | Bug::NoRootFlush | Bug::LeadRootFirst => Some("deltas in several shards"),
+        Bug::LogTailPastLiveDeltas => Some("merge"),
+        Bug::StaleDeltasReplayed | Bug::DeadDeltasLogged => Some("superseded deltas"),
+        Bug::LogNotRebuilt | Bug::CatchUpMissesDeltas => Some("catch-up of a log"),
+        Bug::LogChainIgnored => Some("a log block written twice"),
+        Bug::DiscardLeavesJournal | Bug::DiscardUnmapsEarly => Some("index discard"),
+        Bug::OldJournalKeptAfterRedeal => Some("re-deal"),
         Bug::HostBufferNotCopied => Some("buffers that change"),
         _ => None,
     }

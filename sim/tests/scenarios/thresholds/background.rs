@@ -62,3 +62,27 @@ pub fn a_slow_rebuild_saves_its_place() -> Checked {
     pull(&mut world, 0)?;
     assert_sound(&mut world)
 }
+
+pub fn a_catch_up_passes_over_many_unchanged_pages() -> Checked {
+    const INDEX_BLOCKS: u64 = 20;
+
+    let mut world = World::created(one_lane(Level::Raid5, 3), 1)?;
+    let fanout = world.scene.layout().fanout;
+    let blocks: Vec<_> = (0..INDEX_BLOCKS).map(|n| page_start(&world, n * fanout)).collect();
+    submit_writes(&mut world, blocks.iter().copied())?;
+    world.drain()?;
+    world.run_for(IDLE)?;
+    pull(&mut world, 1)?;
+    write(&mut world, blocks[blocks.len() - 1], 40)?;
+
+    world.replug(1);
+    let before = world.scene.drives[1].disk.clone();
+    granted(world.offer(1))?;
+    world.await_rebuild()?;
+    for &block in &blocks[..blocks.len() - 1] {
+        let (at, disk) = (world.scene.layout().place(block).1, &world.scene.drives[1].disk);
+        assert!(Rc::ptr_eq(&before.get(at).data, &disk.get(at).data));
+    }
+    pull(&mut world, 0)?;
+    assert_sound(&mut world)
+}

@@ -7,7 +7,7 @@ use csraid_sim::check::layout::{Region, is_sealed};
 
 use super::*;
 
-/// The dirty pages that start a checkpoint in one of 16 lanes.
+/// The changed pages that start a checkpoint in one of 16 lanes.
 const DIRTY_PAGES: u64 = 8192 / 16;
 
 /// Lanes share the limits on pages equally, so one of 16 is the cheapest to fill.
@@ -31,10 +31,11 @@ fn write_until(world: &mut World, threshold: Threshold) -> Checked {
     panic!("{threshold:?} is never crossed");
 }
 
-/// How many blocks of a drive's first ring hold a record.
+/// How many blocks of a drive's rings hold a record.
 fn records_on(world: &World, drive: usize) -> u64 {
     let (layout, disk) = (world.scene.layout(), &world.scene.drives[drive].disk);
-    let ring = (layout.roots(0) + 4..).take(layout.ring as usize);
+    let ring =
+        (0..layout.shards).flat_map(|it| (layout.roots(it) + 4..).take(layout.ring as usize));
     let is_record =
         |&at: &u64| is_sealed(&disk.get(at).data.bytes, b"CSRJ", world.scene.uuid(), at);
     ring.filter(is_record).count() as u64
@@ -61,52 +62,99 @@ pub fn the_ring_fills_behind_a_slow_checkpoint() -> Checked {
 
 pub fn dirty_pages_hold_writes_back() -> Checked {
     let _alone = much_memory();
-    let mut config = sixteen_lanes();
-    // Twice the default, or the cache would fill first.
-    config.options.checksum_cache_blocks *= 2;
-    finish_and_then_cut(config, |world| {
-        world.stalling = Some(Region::Root);
-        submit_to_pages(world, DIRTY_PAGES - 1)?;
-        world.drain()?;
-        assert!(!newly_crossed().contains(&Threshold::DirtyPages));
-        for (pages, threshold) in [
-            (DIRTY_PAGES - 1..DIRTY_PAGES, Threshold::DirtyPages),
-            (DIRTY_PAGES..2 * DIRTY_PAGES, Threshold::CheckpointBuffers),
-        ] {
-            let blocks: Vec<_> = pages.map(|page| page_start(world, page)).collect();
-            submit_writes(world, blocks)?;
-            await_crossing(world, threshold)?;
-        }
-        world.drain()?;
+    for format in [VERSION_1, Format::default()] {
+        let mut config = Config { format, ..sixteen_lanes() };
+        // Twice the default, or the cache would fill first.
+        config.options.checksum_cache_blocks *= 2;
+        finish_and_then_cut(config, |world| {
+            newly_crossed();
+            world.stalling = Some(Region::Root);
+            submit_to_pages(world, DIRTY_PAGES - 1)?;
+            world.drain()?;
+            assert!(!newly_crossed().contains(&Threshold::DirtyPages));
+            submit_writes(world, [page_start(world, DIRTY_PAGES - 1)])?;
+            await_crossing(world, Threshold::DirtyPages)?;
+            let more = (DIRTY_PAGES..2 * DIRTY_PAGES).map(|page| page_start(world, page));
+            let more: Vec<_> = more.collect();
+            submit_writes(world, more)?;
+            world.drain()?;
 
-        submit_writes(world, [page_start(world, 2 * DIRTY_PAGES)])?;
-        world.run_for(SECOND)?;
-        assert!(newly_crossed().contains(&Threshold::TooManyDirtyPages));
-        assert_eq!(world.in_flight(), 1);
-        Ok(())
-    })
+            submit_writes(world, [page_start(world, 2 * DIRTY_PAGES)])?;
+            world.run_for(SECOND)?;
+            assert!(newly_crossed().contains(&Threshold::TooManyDirtyPages));
+            assert_eq!(world.in_flight(), 1);
+            Ok(())
+        })?;
+    }
+    Ok(())
 }
 
-pub fn dirty_pages_fill_the_cache() -> Checked {
-    let _alone = much_memory();
-    let config = sixteen_lanes();
-    let frames = (config.options.checksum_cache_blocks / 16) as u64;
-    finish_and_then_cut(config, |world| {
-        let uncached = page_start(world, 2 * frames);
-        write(world, uncached, 1)?;
-        restart(world)?;
-        world.stalling = Some(Region::Root);
-        submit_to_pages(world, frames)?;
-        world.drain()?;
+/// One mebibyte, which is the least that an operator can ask for. At this size it is all frames.
+const LEAST_CACHE: u64 = 256;
+
+fn with_least_cache() -> Config {
+    let mut config = Config { depth: 512, ..one_lane(Level::Raid5, 3) };
+    config.options.checksum_cache_blocks = LEAST_CACHE as usize;
+    config
+}
+
+/// Writes a block that the cache then forgets, and returns it.
+fn write_uncached(world: &mut World) -> Checked<u64> {
+    let block = page_start(world, 2 * LEAST_CACHE);
+    write(world, block, 1)?;
+    restart(world)?;
+    Ok(block)
+}
+
+pub fn writes_in_flight_fill_the_cache() -> Checked {
+    finish_and_then_cut(Config { lanes: 16, ..with_least_cache() }, |world| {
+        let uncached = write_uncached(world)?;
+        world.stalling = Some(Region::Data);
+        submit_to_pages(world, LEAST_CACHE / 16)?;
+        world.run_for(SECOND)?;
         assert!(!newly_crossed().contains(&Threshold::AllFramesPinned));
 
         // Even a read has to wait, if it needs another page.
         assert!(world.submit(RequestKind::Read, uncached, 1)?);
         await_crossing(world, Threshold::AllFramesPinned)?;
         world.run_for(SECOND)?;
-        assert_eq!(world.in_flight(), 1);
+        assert_eq!(world.in_flight() as u64, LEAST_CACHE / 16 + 1);
         Ok(())
     })
+}
+
+#[test]
+fn dirty_pages_leave_room_for_a_read() -> Checked {
+    let mut config = with_least_cache();
+    config.options.member_timeout_ms = 0;
+    finish_and_then_cut(config, |world| {
+        let uncached = write_uncached(world)?;
+        world.stalling = Some(Region::Checksums);
+        for page in 0..LEAST_CACHE {
+            submit_writes(world, [page_start(world, page)])?;
+            world.run_for(1000)?;
+        }
+        let waiting = world.in_flight();
+        assert!(waiting > 0 && world.submit(RequestKind::Read, uncached, 1)?);
+        world.run_for(SECOND)?;
+        assert_eq!(world.in_flight(), waiting);
+        Ok(())
+    })
+}
+
+pub fn every_cached_page_is_in_use() -> Checked {
+    let mut world = World::created(with_least_cache(), 1)?;
+    let blocks = submit_to_pages(&mut world, LEAST_CACHE + 1)?;
+    world.drain()?;
+    restart(&mut world)?;
+    newly_crossed();
+    for &block in blocks[1..].iter().chain(&blocks[1..]) {
+        read(&mut world, block, 1)?;
+    }
+    assert!(!newly_crossed().contains(&Threshold::EvictionScan));
+    read(&mut world, blocks[0], 1)?;
+    assert!(newly_crossed().contains(&Threshold::EvictionScan));
+    assert_sound(&mut world)
 }
 
 pub fn a_recovery_with_a_smaller_cache() -> Checked {
@@ -114,9 +162,15 @@ pub fn a_recovery_with_a_smaller_cache() -> Checked {
     submit_to_pages(&mut world, 400)?;
     world.drain()?;
     world.cut_power();
-    // One mebibyte, which is the least that an operator can ask for.
-    let options = Options { checksum_cache_blocks: 256, ..Options::default() };
+    let options = with_least_cache().options;
+    // A start that may not write has to keep every replayed page, whatever the limit.
+    granted(world.assemble(&Assembly::default(), &Options { read_only: true, ..options.clone() }))?;
+    assert!(newly_crossed().contains(&Threshold::RecoveryFrames));
+    assert_intact(&mut world)?;
+    world.stop()?;
+
     granted(world.assemble(&Assembly::default(), &options))?;
+    assert!(!newly_crossed().contains(&Threshold::RecoveryFrames));
     assert_eq!(world.status().used_blocks, 400);
     submit_to_pages(&mut world, 500)?;
     world.drain()?;

@@ -15,18 +15,19 @@ fn created_and_filled(config: Config) -> Checked<World> {
     Ok(world)
 }
 
-/// The pages that one lane's index can name.
-const LANE_PAGES: u64 = 384 * 510 * 510;
+/// The pages that one shard's index can name.
+const SHARD_PAGES: u64 = 384 * 510 * 510;
 
 pub fn members_too_large_for_one_lane() -> Checked {
     let _alone = much_memory();
-    // One lane covers members of 71 TiB, and these have nearly 80.
+    // In version 1, one lane covers members of 71 TiB, and these have nearly 80.
     let config = Config::huge(Level::Raid5, JournalMode::Ordered, 5, 300);
-    let mut world = World::created(Config { lanes: 1, depth: 512, ..config }, 1)?;
+    let mut world =
+        World::created(Config { lanes: 1, format: VERSION_1, depth: 512, ..config }, 1)?;
     assert_eq!(world.status().lanes, 2);
     assert!(world.scene.blocks >= 300 << 28);
     // Under more index blocks than a start reads at once, and at the very end.
-    let spread: Vec<_> = (0..300).map(|n| page_start(&world, n * (LANE_PAGES / 600))).collect();
+    let spread: Vec<_> = (0..300).map(|n| page_start(&world, n * (SHARD_PAGES / 600))).collect();
     let last = world.scene.blocks - 1;
     submit_writes(&mut world, spread.into_iter().chain([last]))?;
     world.drain()?;
@@ -35,13 +36,13 @@ pub fn members_too_large_for_one_lane() -> Checked {
 }
 
 #[test]
-fn growth_stops_at_what_the_lanes_cover() -> Checked {
+fn growth_stops_at_what_the_shards_cover() -> Checked {
     let _alone = much_memory();
-    let mut world = created_and_filled(one_lane(Level::Raid5, 5))?;
+    let mut world = created_and_filled(Config { format: VERSION_1, ..one_lane(Level::Raid5, 5) })?;
     (0..5).try_for_each(|drive| granted(world.resize(drive, 80 << 28)))?;
     granted(world.order(Order::Grow))?;
     let end = world.scene.blocks;
-    assert_eq!(end, page_start(&world, LANE_PAGES));
+    assert_eq!(end, page_start(&world, SHARD_PAGES));
     assert!(world.order(Order::Grow)?.is_err());
     write(&mut world, end - 100, 100)?;
     restart(&mut world)?;

@@ -3,6 +3,7 @@
 
 mod background;
 mod checkpoints;
+mod deltas;
 mod membership;
 mod reads;
 mod writes;
@@ -40,15 +41,24 @@ scenarios! {
     TransactionBuffers => writes::a_long_write_on_the_widest_array,
     CommandsInFlight | LaneJobs | MailboxJobs => writes::a_flood_of_writes_on_slow_members,
     SkippedPages => writes::a_discard_across_many_unwritten_pages,
+    DiscardBatch => writes::a_discard_of_many_written_pages,
     MetadataAttempts => writes::the_only_member_refuses_every_record,
 
     RecordRotation | RingHalfFull | RingFull => checkpoints::the_ring_fills_behind_a_slow_checkpoint,
     DirtyPages | CheckpointBuffers | TooManyDirtyPages => checkpoints::dirty_pages_hold_writes_back,
-    AllFramesPinned => checkpoints::dirty_pages_fill_the_cache,
+    AllFramesPinned => checkpoints::writes_in_flight_fill_the_cache,
+    EvictionScan => checkpoints::every_cached_page_is_in_use,
     RecoveryFrames => checkpoints::a_recovery_with_a_smaller_cache,
     IdleCheckpoint => checkpoints::an_idle_array_empties_its_journal,
     ListedPages => checkpoints::more_pages_have_lost_blocks_than_a_start_lists,
 
+    PageDeltas => deltas::a_page_with_many_deltas_is_written,
+    LogBuffer => deltas::many_deltas_start_a_checkpoint,
+    DeltaTableHigh | DeltaTableFull => deltas::the_table_fills_behind_a_slow_checkpoint,
+    LogHigh => deltas::a_log_of_small_checkpoints_is_merged_before_it_fills,
+    LogFull => deltas::the_log_fills_behind_a_slow_checkpoint,
+
+    PassScan => background::a_catch_up_passes_over_many_unchanged_pages,
     HostsBusy => background::a_scrub_yields_to_hosts,
     BackgroundRate | BackgroundCheckpoint => background::a_slow_rebuild_saves_its_place,
 
@@ -100,7 +110,7 @@ fn one_lane(level: Level, members: usize) -> Config {
     Config { lanes: 1, ..Config::huge(level, JournalMode::Ordered, members, 1) }
 }
 
-/// The first host block in a page of lane 0.
+/// The first host block in a page of shard 0.
 fn page_start(world: &World, number: u64) -> u64 {
     let layout = world.scene.layout();
     layout.host_block(layout.first_row(Node { lane: 0, level: 0, number }), 0)
@@ -114,7 +124,7 @@ fn submit_writes(world: &mut World, blocks: impl IntoIterator<Item = u64>) -> Ch
     Ok(())
 }
 
-/// Submits a write to each of the first pages of lane 0. Returns their blocks.
+/// Submits a write to each of the first pages of shard 0. Returns their blocks.
 fn submit_to_pages(world: &mut World, pages: u64) -> Checked<Vec<u64>> {
     let blocks: Vec<_> = (0..pages).map(|page| page_start(world, page)).collect();
     submit_writes(world, blocks.iter().copied())?;

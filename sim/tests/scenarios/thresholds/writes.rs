@@ -54,25 +54,50 @@ pub fn a_flood_of_writes_on_slow_members() -> Checked {
     })
 }
 
+/// The first host block in a page of the array, whatever its shard.
+fn array_page(world: &World, page: u64) -> u64 {
+    world.scene.layout().host_block(page * world.scene.layout().page_rows, 0)
+}
+
 pub fn a_discard_across_many_unwritten_pages() -> Checked {
     const SKIPPED: u64 = 4096;
     let mut world = World::created(one_lane(Level::Raid5, 5), 1)?;
     let mut page = 1;
     for kind in [RequestKind::Unmap, RequestKind::WriteZeroes] {
-        // The first written page comes just before the discard pauses, just after, or later.
-        for gap in [SKIPPED - 1, SKIPPED, SKIPPED + 1, 3 * SKIPPED] {
-            let (first, island) = (page_start(&world, page), page_start(&world, page + gap));
-            write(&mut world, island, 70)?;
+        // The last whole page comes just before the discard pauses, just after, or later.
+        for pages in [SKIPPED - 1, SKIPPED, SKIPPED + 1, 3 * SKIPPED] {
+            let (first, end) = (array_page(&world, page), array_page(&world, page + pages));
+            write(&mut world, end - 30, 100)?;
             let used = world.status().used_blocks;
             newly_crossed();
-            assert_eq!(world.request(kind, first, island + 69 - first)?, Ok(()));
-            assert_eq!(newly_crossed().contains(&Threshold::SkippedPages), gap >= SKIPPED);
-            assert_eq!(world.status().used_blocks, used - 69);
-            read(&mut world, island, 70)?;
-            page += gap + 1;
+            assert_eq!(world.request(kind, first, end + 69 - first)?, Ok(()));
+            assert_eq!(newly_crossed().contains(&Threshold::SkippedPages), pages >= SKIPPED);
+            assert_eq!(world.status().used_blocks, used - 99);
+            read(&mut world, end - 30, 100)?;
+            page += pages + 1;
         }
     }
     survive_a_cut(&mut world)
+}
+
+pub fn a_discard_of_many_written_pages() -> Checked {
+    const BATCH: u64 = 256;
+    finish_and_then_cut(Config { depth: 512, ..one_lane(Level::Raid5, 3) }, |world| {
+        let blocks: Vec<_> = (0..BATCH + 9).map(|page| array_page(world, page)).collect();
+        submit_writes(world, blocks)?;
+        world.drain()?;
+        world.stalling = Some(Region::Root);
+        assert!(world.submit(RequestKind::Unmap, 0, world.scene.blocks)?);
+        await_crossing(world, Threshold::DiscardBatch)?;
+
+        // Only writes to the rows of that batch wait for it.
+        world.run_for(SECOND)?;
+        submit_writes(world, [BATCH - 1, BATCH].map(|page| array_page(world, page) + 1))?;
+        world.run_for(SECOND)?;
+        assert_eq!(world.in_flight(), 2);
+        world.stalling = None;
+        world.await_status("the first batch", |status| status.used_blocks < BATCH / 2)
+    })
 }
 
 pub fn the_only_member_refuses_every_record() -> Checked {
