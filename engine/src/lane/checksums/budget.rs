@@ -1,7 +1,7 @@
 //! Sharing a lane's checksum memory between the table of deltas and the cache of pages.
 //!
 //! The table comes first. A byte of it saves far more member writes than a byte of cache saves reads:
-//! all of the table takes 1/35 of what all the pages take.
+//! all of the table takes 1/27 of what all the pages take.
 
 use super::deltas::{DELTA_BYTES, PAGE_BYTES};
 use crate::BLOCK_SIZE;
@@ -10,12 +10,12 @@ use crate::format::log::BLOCK_DELTAS;
 use crate::lane::context::Context;
 
 /// Small writes whose deltas the table holds, for each page. A merge finds twice this many, so pages
-/// cost 3 / 14 of a block for each write. More would save little, and a start reads all of it back.
-const WRITES_PER_PAGE: usize = 7;
+/// cost 3 / 18 of a block for each write. More would save little, and a start reads all of it back.
+const WRITES_PER_PAGE: usize = 9;
 /// A lane can do with this few frames, though only slowly.
 pub const MIN_FRAMES: usize = 2;
 /// Frames that the table leaves, unless that is more than a fifth of the memory.
-const WORKING_FRAMES: usize = 512;
+const WORKING_FRAMES: usize = 256;
 /// Frames, over all lanes, that even a small array may have. It can grow into them.
 const GROWTH_FRAMES: usize = 16384;
 
