@@ -182,7 +182,7 @@ impl Members {
         }
     }
 
-    /// Writes the blocks that begin with one of `heads` into their members' files, which are empty.
+    /// Writes the superblocks, and the blocks that begin with one of `heads`, into empty files.
     pub fn save(&self, files: &[File], heads: &HashSet<[u8; 8]>) -> io::Result<()> {
         let mut block = ZEROS;
         let mut wanted: Vec<_> = (self.blocks.iter())
@@ -190,7 +190,7 @@ impl Members {
                 Stored::Head(head) => heads.contains(head),
                 Stored::Packed(packed) => {
                     packed.unpack(&mut block);
-                    heads.contains(&head_of(&block))
+                    Kind::of(&block) == Kind::Superblock || heads.contains(&head_of(&block))
                 }
             })
             .collect();
