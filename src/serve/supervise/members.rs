@@ -30,6 +30,8 @@ pub struct MemberMonitor<'a> {
     in_array: HashSet<String>,
     /// The bdevs that `lock_unknown_files` has already looked at.
     checked: HashSet<String>,
+    /// Those of them that it could not lock. It tries again at each poll, but warns only once.
+    unlocked: HashSet<String>,
 }
 
 fn fingerprint(source: &Source) -> Fingerprint {
@@ -85,7 +87,7 @@ fn is_quiescent(source: &Source) -> bool {
 
 impl<'a> MemberMonitor<'a> {
     pub fn new(client: &'a Client) -> Self {
-        Self { client, in_array: HashSet::new(), checked: HashSet::new() }
+        Self { client, in_array: HashSet::new(), checked: HashSet::new(), unlocked: HashSet::new() }
     }
 
     /// Brings the inventory up to date with SPDK's bdevs, and attaches the members that are due.
@@ -149,7 +151,12 @@ impl<'a> MemberMonitor<'a> {
     /// Adds aio bdevs that were created with rpc.py to the inventory, which locks their files.
     fn lock_unknown_files(&mut self, bdevs: &[Bdev]) {
         self.checked.retain(|name| bdevs.iter().any(|bdev| bdev.name == *name));
-        for bdev in bdevs.iter().filter(|bdev| self.checked.insert(bdev.name.clone())) {
+        let again = std::mem::take(&mut self.unlocked);
+        for bdev in bdevs {
+            let is_new = self.checked.insert(bdev.name.clone());
+            if !is_new && !again.contains(&bdev.name) {
+                continue;
+            }
             let Some(source) = bdev.file().map(|path| Source::from_path(path.into())) else {
                 continue;
             };
@@ -164,7 +171,10 @@ impl<'a> MemberMonitor<'a> {
             let info = MemberInfo::new("", member, false);
             inventory.release(&Release { name: bdev.name.clone(), forget: true });
             if let Err(error) = inventory.hold(info) {
-                warn(format_args!("{error:#}"));
+                self.unlocked.insert(bdev.name.clone());
+                if is_new {
+                    warn(format_args!("{error:#}"));
+                }
             }
         }
     }
