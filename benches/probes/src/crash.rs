@@ -4,7 +4,7 @@
 //! A checkpoint frees the journal early, so the last one is not allowed to end.
 
 use crate::cpu::Stopwatch;
-use crate::members::{Kind, Members};
+use crate::members::{Kind, Members, ZEROS, head_of};
 use crate::rig::{Rig, member_bytes};
 use crate::scale::{Host, Size};
 use csraid_engine::BLOCK_SIZE;
@@ -16,6 +16,8 @@ use std::io;
 
 /// Nearly as many pages as the engine lets change between checkpoints.
 const SCATTERED: u64 = 15_400;
+/// SPDK's modules look for their labels within this many blocks of a new bdev's ends.
+const EXAMINED: u64 = 256;
 
 /// The members after `laps` of the merge, and the share of the journal that is then in use.
 fn crashed(size: Size, laps: f64) -> (Members, f64) {
@@ -52,7 +54,14 @@ pub fn worst(size: Size, laps: f64, paths: &[&str]) -> io::Result<Value> {
     rig.settle();
     if !files.is_empty() {
         files.iter().try_for_each(|file| file.set_len(member_bytes(size.capacity)))?;
-        members.save(&files, &rig.stop().heads_read.expect("it was set"))?;
+        let ends = (0..EXAMINED).chain(rig.blocks() - EXAMINED..rig.blocks());
+        let places: Vec<_> = ends.flat_map(|block| rig.control.array().locate(block)).collect();
+        let (mut heads, mut block) = (rig.stop().heads_read.expect("it was set"), ZEROS);
+        for (slot, offset) in places {
+            members.read(slot as u8, offset, &mut block);
+            heads.insert(head_of(&block));
+        }
+        members.save(&files, &heads)?;
     }
     Ok(json!({
         "journal_share": journal_share,

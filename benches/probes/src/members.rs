@@ -118,7 +118,7 @@ impl Stored {
     }
 }
 
-fn head_of(block: &Block) -> [u8; 8] {
+pub fn head_of(block: &Block) -> [u8; 8] {
     block.as_chunks().0[0]
 }
 
