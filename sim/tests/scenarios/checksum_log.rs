@@ -129,3 +129,16 @@ fn a_member_that_missed_a_discard_and_a_write_after_it_catches_up() {
         world.heal()
     });
 }
+
+#[test]
+fn deltas_are_saved_from_memory_when_a_scrub_finds_their_log_block_gone() {
+    on_one_delta(ALL, |world| {
+        let copies = log_copies(world)?;
+        assert!(world.start()?);
+        copies.into_iter().for_each(|(drive, at)| world.rot(drive, at));
+        world.scrub()?;
+        world.cut_power();
+        granted(assemble(world, asked()))?;
+        assert_intact(world)
+    });
+}

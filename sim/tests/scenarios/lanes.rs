@@ -71,3 +71,26 @@ fn a_member_that_missed_an_upgrade_and_a_new_deal_catches_up() {
         world.heal()
     });
 }
+
+#[test]
+fn a_forced_start_without_the_lead_root_loses_that_shard_alone() {
+    on_adjusted(ALL, four_shards(FOLLOWING_CORES), |world| {
+        world.stop()?;
+        assert_eq!(start_on(world, 1)?, 1);
+        // Old laps of the ring must not undo the later writes, nor the discard.
+        (0..3).try_for_each(|_| world.fill())?;
+        assert_eq!(world.request(RequestKind::Zero, 0, world.span())?, Ok(()));
+        write(world, 0, world.span() / 2)?;
+        world.stop()?;
+        let layout = world.scene.layout().clone();
+        for drive in 0..world.scene.config.members {
+            (0..4).for_each(|copy| world.rot(drive, layout.roots(0) + copy));
+        }
+        assert_mentions(&refused(assemble(world, asked()))?, &["root", "force"]);
+        world.leniency = csraid_sim::Leniency::Errors;
+        granted(assemble(world, forced()))?;
+        let in_lead = |&block: &u64| layout.page_of(layout.locate(block).0).lane == 0;
+        assert_eq!(world.verify()?, (0..world.span()).filter(in_lead).collect::<Vec<_>>());
+        Ok(())
+    });
+}
