@@ -12,12 +12,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Protocol
 
-# As a size: let the module choose. The RPC takes that as null.
-AUTO = object()
 
-
-def size_or_auto(text: str) -> object:
-    return AUTO if text == "auto" else int(text)
+def size_or_auto(text: str) -> int:
+    return 0 if text == "auto" else int(text)
 
 
 class Subparsers(Protocol):
@@ -38,7 +35,7 @@ class Method:
 
     def call(self, args: argparse.Namespace) -> None:
         given = {name: getattr(args, name) for name in self.parameters}
-        params = {k: None if v is AUTO else v for k, v in given.items() if v is not None}
+        params = {k: v for k, v in given.items() if v is not None}
         result = args.client.call(self.name, params)
         # As with SPDK's own commands, plain success prints nothing.
         if result is not None and result is not True:

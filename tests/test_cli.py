@@ -226,7 +226,7 @@ def test_the_plugin_covers_every_rpc(lab):
     env = {"PYTHONPATH": REPO / "python", "PYTHONDONTWRITEBYTECODE": "1"}
     printed = lab.rpc_py(target, "--plugin", "csraid_rpc", input=script, env=env).stdout
     for said in (
-        '"checksum_cache_mb": null',
+        '"checksum_cache_mb": 0',
         '"stable_buffers": true',
         '"blank"',
         '"strip_size_kb": 16',

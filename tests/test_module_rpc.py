@@ -76,7 +76,7 @@ def target():
         ({"defer": True}, INVALID, ["uuid"]),
         ({"options": {"read_only": True}}, INVALID, ["read_only"]),
         ({"options": {"auto_assemble": False}}, INVALID, ["bdev_csraid_set_options"]),
-        ({"options": {"checksum_cache_mb": 0}}, INVALID, ["checksum_cache_mb"]),
+        ({"options": {"checksum_cache_mb": 1 << 21}}, INVALID, ["checksum_cache_mb"]),
     ],
 )
 def test_a_bad_create_is_refused_and_leaves_nothing_behind(target, params, code, expected):

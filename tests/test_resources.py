@@ -128,17 +128,18 @@ def test_a_saved_config_keeps_the_memory_automatic(lab):
     files = lab.members(3, TIB)
     target = lab.spdk_tgt(config=[aio(file) for file in files])
     automatic = target.rpc("bdev_csraid_get_options")
-    assert automatic["checksum_cache_mb"] is None
+    assert automatic["checksum_cache_mb"] == 0
     create(target, files)
     # The array was started without this, and must not get it from the saved options.
     target.rpc("bdev_csraid_set_options", checksum_cache_mb=2)
     saved = lab.path("saved", ".json")
     saved.write_text(lab.rpc_py(target, "save_config").stdout)
-    assert set(re.findall(r'"checksum_cache_\w+": (\w+)', saved.read_text())) == {"2", "null"}
+    assert set(re.findall(r'"checksum_cache_\w+": (\w+)', saved.read_text())) == {"2", "0"}
     target.stop()
 
     target = lab.spdk_tgt(config=saved)
     assert target.wait_array("tank", "online")["checksum_memory"]["limit_bytes"] > 64 * MIB
+    target.rpc("bdev_csraid_set_options", checksum_cache_mb=None)
     assert target.rpc("bdev_csraid_get_options")["checksum_cache_mb"] == 2
     target.rpc("bdev_csraid_set_options", **automatic)
     assert target.rpc("bdev_csraid_get_options") == automatic

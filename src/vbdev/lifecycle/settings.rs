@@ -3,11 +3,11 @@
 use std::ops::RangeInclusive;
 
 use csraid_engine::{BLOCK_SIZE, OnUnrecoverable, Options, Refusal};
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-/// As `checksum_cache_blocks`: the bound is worked out afresh at each start. No operator can give
-/// this number, and no engine is given it.
+/// As `checksum_cache_blocks`: the bound is worked out afresh at each start. No engine is given
+/// this number.
 pub const AUTOMATIC_CACHE: usize = 0;
 
 const BLOCKS_IN_MB: u64 = (1 << 20) / BLOCK_SIZE as u64;
@@ -35,9 +35,8 @@ impl Default for Settings {
 #[derive(Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Changes {
-    /// `Some(None)` is JSON's null, which asks for the automatic bound.
-    #[serde(default, deserialize_with = "given")]
-    checksum_cache_mb: Option<Option<u64>>,
+    /// Zero asks for the automatic bound.
+    checksum_cache_mb: Option<u64>,
     checksum_cache_blocks: Option<u64>,
     stable_buffers: Option<bool>,
     power_loss_protected: Option<bool>,
@@ -50,11 +49,6 @@ pub struct Changes {
     scrub_interval_secs: Option<u64>,
     auto_assemble: Option<bool>,
     assemble_wait_ms: Option<u64>,
-}
-
-/// Tells a null from a parameter that was left out.
-fn given<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Option<u64>>, D::Error> {
-    Option::deserialize(value).map(Some)
 }
 
 fn check_range(name: &str, value: Option<u64>, range: RangeInclusive<u64>) -> Result<(), Refusal> {
@@ -73,8 +67,7 @@ impl Changes {
     /// The settings that result from these changes. One bad value refuses them all.
     pub fn apply(&self, to: &Settings) -> Result<Settings, Refusal> {
         let most_blocks = MAX_CACHE_MB * BLOCKS_IN_MB;
-        let cache_mb = self.checksum_cache_mb.flatten();
-        check_range("checksum_cache_mb", cache_mb, 1..=MAX_CACHE_MB)?;
+        check_range("checksum_cache_mb", self.checksum_cache_mb, 0..=MAX_CACHE_MB)?;
         check_range("checksum_cache_blocks", self.checksum_cache_blocks, 1..=most_blocks)?;
         check_range("member_timeout_ms", self.member_timeout_ms, 0..=DAY_SECS * 1000)?;
         check_range(
@@ -84,7 +77,7 @@ impl Changes {
         )?;
         check_range("scrub_interval_secs", self.scrub_interval_secs, 0..=3650 * DAY_SECS)?;
         check_range("assemble_wait_ms", self.assemble_wait_ms, 0..=DAY_SECS * 1000)?;
-        if cache_mb.is_some() && self.checksum_cache_blocks.is_some() {
+        if self.checksum_cache_mb.is_some() && self.checksum_cache_blocks.is_some() {
             refuse!(
                 Invalid,
                 "checksum_cache_mb and checksum_cache_blocks set one thing. Give one."
@@ -93,8 +86,8 @@ impl Changes {
         let old = &to.engine;
         let checksum_cache_blocks = match (self.checksum_cache_blocks, self.checksum_cache_mb) {
             (Some(blocks), _) => blocks as usize,
-            (None, Some(Some(mb))) => (mb * BLOCKS_IN_MB) as usize,
-            (None, Some(None)) => AUTOMATIC_CACHE,
+            (None, Some(0)) => AUTOMATIC_CACHE,
+            (None, Some(mb)) => (mb * BLOCKS_IN_MB) as usize,
             (None, None) => old.checksum_cache_blocks,
         };
         let engine = Options {
@@ -134,8 +127,8 @@ impl Changes {
     fn of(options: &Options) -> Self {
         let blocks = options.checksum_cache_blocks as u64;
         let (checksum_cache_mb, checksum_cache_blocks) = match options.checksum_cache_blocks {
-            AUTOMATIC_CACHE => (Some(None), None),
-            _ if blocks.is_multiple_of(BLOCKS_IN_MB) => (Some(Some(blocks / BLOCKS_IN_MB)), None),
+            AUTOMATIC_CACHE => (Some(0), None),
+            _ if blocks.is_multiple_of(BLOCKS_IN_MB) => (Some(blocks / BLOCKS_IN_MB), None),
             _ => (None, Some(blocks)),
         };
         Self {
@@ -158,10 +151,7 @@ impl Changes {
     fn to_json(&self) -> Value {
         let mut json = serde_json::to_value(self).unwrap_or_default();
         if let Some(fields) = json.as_object_mut() {
-            let is_automatic = self.checksum_cache_mb == Some(None);
-            fields.retain(|name, value| {
-                !value.is_null() || (is_automatic && name == "checksum_cache_mb")
-            });
+            fields.retain(|_, value| !value.is_null());
         }
         json
     }
