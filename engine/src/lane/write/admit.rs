@@ -30,6 +30,19 @@ struct Waiting {
     frame: Option<Frame>,
 }
 
+impl Waiting {
+    /// Has a write's page read while it waits, so that it can join the next transaction.
+    fn fetch_page(&mut self, lane: &Parts) {
+        if self.frame.is_none()
+            && self.job.kind == JobKind::Write
+            && let Some((row, _)) = self.cursor.row(lane.layout())
+            && !lane.locks.is_fenced(row)
+        {
+            self.frame = lane.frames.pin(lane.layout().page_of(row).0);
+        }
+    }
+}
+
 /// Why a job stopped adding rows.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stop {
@@ -67,6 +80,7 @@ impl Admission {
             self.queue(lane, job, waiting);
         }
         if !is_time_to_gather(lane, waiting) {
+            waiting.iter_mut().for_each(|write| write.fetch_page(lane));
             return false;
         }
         txn.in_sync = lane.array.members.in_sync_slots();
