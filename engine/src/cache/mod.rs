@@ -16,10 +16,10 @@
 mod words;
 
 #[cfg(not(all(test, feature = "model")))]
-use self::words::{Words, prefetch, zeroed};
+use self::words::{prefetch, zeroed};
 use crate::format::node::Entry;
 #[cfg(all(test, feature = "model"))]
-use crate::model::{Words, prefetch, zeroed};
+use crate::model::{prefetch, zeroed};
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, fence};
 use crate::units::Page;
@@ -47,13 +47,13 @@ pub struct Cache {
     buckets: Box<[AtomicU32]>,
     bucket_bits: u32,
     headers: Box<[Header]>,
-    words: Words,
+    words: Box<[AtomicU32]>,
     page_entries: usize,
 }
 
 impl Cache {
     pub fn new(frames: usize, page_entries: usize) -> Option<Self> {
-        let words = Words::new(frames.checked_mul(page_entries).filter(|_| frames < 1 << 30)?)?;
+        let words = zeroed(frames.checked_mul(page_entries).filter(|_| frames < 1 << 30)?)?;
         let buckets = frames.next_power_of_two().max(2);
         Some(Self {
             buckets: zeroed(buckets)?,
@@ -79,7 +79,7 @@ impl Cache {
     }
 
     fn words(&self, frame: Frame) -> &[AtomicU32] {
-        self.words.run(frame.0 as usize * self.page_entries, self.page_entries)
+        &self.words[frame.0 as usize * self.page_entries..][..self.page_entries]
     }
 
     /// The frame that `page` has been given, whether or not it is loaded yet.

@@ -46,18 +46,6 @@ impl<T> ArrayQueue<T> {
 }
 
 /// Stands in for `cache::words`: loom's atomics cannot be made from zeroed memory.
-pub struct Words(Box<[AtomicU32]>);
-
-impl Words {
-    pub fn new(count: usize) -> Option<Self> {
-        Some(Self((0..count).map(|_| AtomicU32::new(0)).collect()))
-    }
-
-    pub fn run(&self, first: usize, count: usize) -> &[AtomicU32] {
-        &self.0[first..][..count]
-    }
-}
-
 pub fn zeroed<T: Default>(count: usize) -> Option<Box<[T]>> {
     Some((0..count).map(|_| T::default()).collect())
 }
