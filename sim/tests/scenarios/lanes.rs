@@ -79,7 +79,7 @@ fn a_forced_start_without_the_lead_root_loses_that_shard_alone() {
         assert_eq!(start_on(world, 1)?, 1);
         // Old laps of the ring must not undo the later writes, nor the discard.
         (0..3).try_for_each(|_| world.fill())?;
-        assert_eq!(world.request(RequestKind::Zero, 0, world.span())?, Ok(()));
+        assert_eq!(world.request(RequestKind::WriteZeroes, 0, world.span())?, Ok(()));
         write(world, 0, world.span() / 2)?;
         world.stop()?;
         let layout = world.scene.layout().clone();
