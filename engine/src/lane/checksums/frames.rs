@@ -205,7 +205,7 @@ impl Frames {
     }
 
     pub fn unpin(&self, frame: Frame) {
-        let table = &mut *self.table.borrow_mut();
+        let (reserve, table) = (self.batch_size(), &mut *self.table.borrow_mut());
         let state = table.frame(frame);
         state.pins = state.pins.checked_sub(1).expect("each pin is released once");
         if state.pins > 0 {
@@ -220,7 +220,7 @@ impl Frames {
             self.context.cache().vacate(frame);
         }
         table.pinned -= 1;
-        if std::mem::take(&mut table.exhausted) {
+        if std::mem::take(&mut table.exhausted) || table.pinned + reserve + 1 == table.capacity {
             self.freed.notify();
         }
     }
@@ -331,6 +331,16 @@ impl Frames {
     /// How many frames one flow may take without crowding out the rest.
     pub fn batch_size(&self) -> usize {
         (self.table.borrow().capacity / 4).max(1)
+    }
+
+    /// Whether a page may be pinned ahead of need, and still leave readers their share.
+    pub fn has_spare(&self) -> bool {
+        let table = self.table.borrow();
+        let has_spare = table.pinned + self.batch_size() < table.capacity;
+        if !has_spare {
+            self.freed.watch();
+        }
+        has_spare
     }
 
     /// A bound on the dirty pages under any load, for sizing lists of them.

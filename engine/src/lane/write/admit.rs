@@ -37,6 +37,7 @@ impl Waiting {
             && self.job.kind == JobKind::Write
             && let Some((row, _)) = self.cursor.row(lane.layout())
             && !lane.locks.is_fenced(row)
+            && lane.frames.has_spare()
         {
             self.frame = lane.frames.pin(lane.layout().page_of(row).0);
         }
