@@ -44,7 +44,7 @@ impl Link {
         [(place(0), self.entries[0]), (place(1), self.entries[1])]
     }
 
-    /// The low bits of the latest checkpoint to log this delta or one behind it in the chain.
+    /// The low bits of the checkpoint that logs it.
     fn stamp(self) -> u64 {
         (self.bits >> STAMP_SHIFT).into()
     }
@@ -115,6 +115,10 @@ impl Deltas {
         (name != END && name != IN_DIRTY_FRAME).then(|| self.links[name as usize - 1])
     }
 
+    fn chain(&self, page: usize) -> impl Iterator<Item = Link> {
+        std::iter::successors(self.link(self.chains[page]), |link| self.link(link.next))
+    }
+
     /// Adds the newest delta of a page that is not dirty.
     pub fn add(&mut self, delta: &Delta, at: LogPoint) {
         self.insert(delta, at, (at.checkpoint as u32) << STAMP_SHIFT);
@@ -122,8 +126,7 @@ impl Deltas {
 
     /// Adds a delta that is older than all that the table has.
     pub fn replay(&mut self, delta: &Delta, at: LogPoint) {
-        let stamp = self.link(self.chains[delta.page()]).map_or(at.checkpoint, Link::stamp);
-        self.insert(delta, at, (stamp as u32) << STAMP_SHIFT | REPLAYED);
+        self.insert(delta, at, (at.checkpoint as u32) << STAMP_SHIFT | REPLAYED);
     }
 
     #[inline]
@@ -161,17 +164,17 @@ impl Deltas {
     /// Whether it may have one from a checkpoint after `since`, up to `latest`. Only the low bits of
     /// the number are kept, so an old delta can look new, but never the other way round.
     pub fn changed_after(&self, page: usize, since: u64, latest: u64) -> bool {
-        let Some(newest) = self.link(self.chains[page]) else { return self.has_changes(page) };
-        since == 0
-            || since > latest
-            || latest.wrapping_sub(newest.stamp()) & STAMP_MASK < latest - since
+        if since == 0 || since > latest || self.chains[page] == IN_DIRTY_FRAME {
+            return self.has_changes(page);
+        }
+        let added = self.link(self.chains[page]).filter(|first| first.bits & REPLAYED == 0);
+        let newest = added.or_else(|| self.chain(page).last());
+        newest.is_some_and(|it| latest.wrapping_sub(it.stamp()) & STAMP_MASK < latest - since)
     }
 
     /// Brings a page's entries up to date. Returns how many deltas that took.
     pub fn apply(&self, page: usize, entries: &mut [Entry]) -> usize {
         let mut is_final = [false; 1 << PLACE_BITS];
-        let chain =
-            std::iter::successors(self.link(self.chains[page]), |link| self.link(link.next));
         let apply = |link: Link| {
             for (place, entry) in link.changes() {
                 if !is_final[place] {
@@ -179,7 +182,7 @@ impl Deltas {
                 }
             }
         };
-        chain.map(apply).count()
+        self.chain(page).map(apply).count()
     }
 
     /// A page has turned dirty, so its frame holds its deltas now. Returns whether it may have had
