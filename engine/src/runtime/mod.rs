@@ -16,5 +16,5 @@ mod task;
 
 pub use executor::Executor;
 pub(crate) use executor::forward_commands_to_executor;
-pub use signal::{Scheduler, Signal, Watched};
+pub use signal::{Scheduler, Signal, Watched, WatchedState};
 pub use task::{Step, Task};

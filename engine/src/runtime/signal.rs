@@ -4,11 +4,11 @@
 //! state. Each part keeps a [`Signal`]: it calls `watch` when it is asked, which enrols the task
 //! whose condition is being tested, and `notify` when it changes, which has those tasks test again.
 //! So no flow ever wakes another, and only a part's own file can get this wrong. [`Watched`] does
-//! both for a single value.
+//! both for a single value, and [`WatchedState`] for a part's whole state.
 //!
 //! In the simulator, an idle executor tests every condition anyway, and panics if one holds.
 
-use std::cell::Cell;
+use std::cell::{Cell, Ref, RefCell, RefMut};
 use std::rc::Rc;
 
 use crate::Micros;
@@ -42,6 +42,10 @@ impl Scheduler {
 
     pub fn watched<T>(&self, value: T) -> Watched<T> {
         Watched { value: Cell::new(value), changed: self.signal() }
+    }
+
+    pub fn watched_state<T>(&self, state: T) -> WatchedState<T> {
+        WatchedState { state: RefCell::new(state), changed: self.signal() }
     }
 
     pub fn now(&self) -> Micros {
@@ -133,6 +137,38 @@ impl Signal {
         let lowest = waiting & waiting.wrapping_neg();
         self.watchers.set(waiting & !lowest);
         self.scheduler.wake_all(lowest);
+    }
+}
+
+/// A part's state, which wakes the tasks whose conditions read it at every update.
+pub struct WatchedState<T> {
+    state: RefCell<T>,
+    changed: Signal,
+}
+
+impl<T> WatchedState<T> {
+    pub fn read<R>(&self, look: impl FnOnce(&T) -> R) -> R {
+        self.changed.watch();
+        look(&self.state.borrow())
+    }
+
+    pub fn update<R>(&self, change: impl FnOnce(&mut T) -> R) -> R {
+        self.notify();
+        change(&mut self.state.borrow_mut())
+    }
+
+    /// Enrols no task.
+    pub fn peek(&self) -> Ref<'_, T> {
+        self.state.borrow()
+    }
+
+    /// Wakes no task, so a change that a condition can see needs `notify`.
+    pub fn change_quietly(&self) -> RefMut<'_, T> {
+        self.state.borrow_mut()
+    }
+
+    pub fn notify(&self) {
+        self.changed.notify();
     }
 }
 

@@ -10,7 +10,6 @@
 //! - A member lacks a page if that was written, or given a delta, after the checkpoint `since` in the
 //!   member's mark. For a full rebuild that is zero, and so every page that holds anything.
 
-use std::cell::RefCell;
 use std::ops::Range;
 use std::rc::Rc;
 
@@ -19,7 +18,7 @@ use crate::format::root::{Marks, RebuildMark, ScrubMark};
 use crate::lane::checksums::shard::Shard;
 use crate::lane::checksums::shards::Shards;
 use crate::lane::context::Context;
-use crate::runtime::{Scheduler, Signal};
+use crate::runtime::{Scheduler, WatchedState};
 use crate::units::{Page, Slots};
 use crate::{Micros, Progress, ScrubReport};
 
@@ -117,8 +116,7 @@ impl Pass {
 pub struct Passes {
     context: Context,
     shards: Rc<Shards>,
-    state: RefCell<State>,
-    changed: Signal,
+    state: WatchedState<State>,
     scheduler: Scheduler,
 }
 
@@ -128,20 +126,9 @@ impl Passes {
         Self {
             context: context.clone(),
             shards: shards.clone(),
-            state: RefCell::new(State { marks, ..State::default() }),
-            changed: scheduler.signal(),
+            state: scheduler.watched_state(State { marks, ..State::default() }),
             scheduler: scheduler.clone(),
         }
-    }
-
-    fn read<T>(&self, look: impl FnOnce(&State) -> T) -> T {
-        self.changed.watch();
-        look(&self.state.borrow())
-    }
-
-    fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
-        self.changed.notify();
-        change(&mut self.state.borrow_mut())
     }
 
     fn shard(&self, state: &State) -> &Shard {
@@ -150,22 +137,22 @@ impl Passes {
 
     /// Goes on from the marks of the root that a scan has found.
     pub fn resume(&self, shard: &Shard, marks: Marks) {
-        self.update(|state| state.marks[self.shards.place_of(shard)] = marks);
+        self.state.update(|state| state.marks[self.shards.place_of(shard)] = marks);
     }
 
     pub fn marks(&self, shard: &Shard) -> Marks {
-        self.read(|state| state.marks[self.shards.place_of(shard)])
+        self.state.read(|state| state.marks[self.shards.place_of(shard)])
     }
 
     pub fn is_active(&self) -> bool {
-        self.read(|state| state.pass.is_some())
+        self.state.read(|state| state.pass.is_some())
     }
 
     // For the coordinator, in the order in which it calls them.
 
     /// Sets up the pass's marks, unless they are there from before.
     pub fn begin(&self, pass: Pass) {
-        self.update(|state| {
+        self.state.update(|state| {
             for (shard, marks) in self.shards.iter().zip(&mut state.marks) {
                 set_marks(&pass, shard, marks);
             }
@@ -209,7 +196,7 @@ impl Passes {
 
     fn scrub_findings(&self, id: u64) -> ScrubReport {
         let mut all = ScrubReport::default();
-        for scrub in self.state.borrow().marks.iter().map(|it| it.scrub).filter(|it| it.id == id) {
+        for scrub in self.state.peek().marks.iter().map(|it| it.scrub).filter(|it| it.id == id) {
             all.checked_blocks = all.checked_blocks.saturating_add(scrub.found.checked_blocks);
             all.repaired_blocks = all.repaired_blocks.saturating_add(scrub.found.repaired_blocks);
             all.unrecoverable_blocks =
@@ -220,7 +207,7 @@ impl Passes {
 
     /// Lets the workers start on a shard.
     pub fn open(&self, shard: &Shard) {
-        self.update(|state| {
+        self.state.update(|state| {
             state.shard = self.shards.place_of(shard);
             (state.next, state.open) = (state.pass().first_page(&state.marks[state.shard]), true);
         });
@@ -228,18 +215,19 @@ impl Passes {
 
     pub fn cancel(&self) {
         if !self.is_cancelled() {
-            self.update(|state| state.cancelled = true);
+            self.state.update(|state| state.cancelled = true);
         }
     }
 
     /// Once the workers have nothing left to do in the shard, keeps them from taking more and says why.
     pub fn try_close(&self) -> Option<Outcome> {
-        let outcome = self.read(|state| match state.next >= self.shard(state).index.len(0) {
-            _ if state.working_on != [None; WORKERS] => None,
-            true => Some(Outcome::Finished),
-            false => state.cancelled.then_some(Outcome::Cancelled),
-        })?;
-        self.update(|state| {
+        let outcome =
+            self.state.read(|state| match state.next >= self.shard(state).index.len(0) {
+                _ if state.working_on != [None; WORKERS] => None,
+                true => Some(Outcome::Finished),
+                false => state.cancelled.then_some(Outcome::Cancelled),
+            })?;
+        self.state.update(|state| {
             state.open = false;
             state.move_marks();
         });
@@ -253,7 +241,7 @@ impl Passes {
     }
 
     pub fn end(&self) {
-        self.update(|state| state.pass = None);
+        self.state.update(|state| state.pass = None);
     }
 
     // For the workers.
@@ -266,10 +254,10 @@ impl Passes {
                 && state.next < self.shard(state).index.len(0)
                 && self.scheduler.has_come(state.resume_at)
         };
-        if !self.read(may_search) {
+        if !self.state.read(may_search) {
             return None;
         }
-        self.update(|state| {
+        self.state.update(|state| {
             let shard = self.shard(state);
             for _ in 0..GROUPS_PER_POLL {
                 let Some(pages) = shard.index.next_group(state.next) else {
@@ -292,22 +280,22 @@ impl Passes {
     }
 
     pub fn is_cancelled(&self) -> bool {
-        self.read(|state| state.cancelled)
+        self.state.read(|state| state.cancelled)
     }
 
     /// Adds to what the scrub has found, under the shard that it was last on.
     pub fn record_scrub(&self, add: impl FnOnce(&mut ScrubReport)) {
         // Nothing waits on these counts.
-        let state = &mut *self.state.borrow_mut();
+        let state = &mut *self.state.change_quietly();
         add(&mut state.marks[state.shard].scrub.found);
     }
 
     pub fn page_done(&self, worker: usize) {
-        self.update(|state| {
+        self.state.update(|state| {
             state.working_on[worker] = None;
             state.move_marks();
         });
-        self.read(|state| self.show_progress(state.pass(), |progress| progress.done += 1));
+        self.state.read(|state| self.show_progress(state.pass(), |progress| progress.done += 1));
     }
 }
 

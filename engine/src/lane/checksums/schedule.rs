@@ -1,9 +1,7 @@
 //! The count of a lane's checkpoints, and the reasons for one that no other part holds.
 
-use std::cell::RefCell;
-
 use crate::Micros;
-use crate::runtime::{Scheduler, Signal};
+use crate::runtime::{Scheduler, WatchedState};
 
 /// A lane checkpoints after this long without a write, and this often during a rebuild or scrub.
 const PERIOD: Micros = 2_000_000;
@@ -41,36 +39,24 @@ struct State {
 }
 
 pub struct Checkpoints {
-    state: RefCell<State>,
+    state: WatchedState<State>,
     /// This lane's share of `CHANGED_PAGES`.
     page_limit: usize,
-    changed: Signal,
     scheduler: Scheduler,
 }
 
 impl Checkpoints {
     pub fn new(lanes: usize, scheduler: &Scheduler) -> Self {
         Self {
-            state: RefCell::default(),
+            state: scheduler.watched_state(State::default()),
             page_limit: CHANGED_PAGES / lanes,
-            changed: scheduler.signal(),
             scheduler: scheduler.clone(),
         }
     }
 
-    fn read<T>(&self, look: impl FnOnce(&State) -> T) -> T {
-        self.changed.watch();
-        look(&self.state.borrow())
-    }
-
-    fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
-        self.changed.notify();
-        change(&mut self.state.borrow_mut())
-    }
-
     /// Asks for a checkpoint that begins after this call.
     pub fn request(&self, scope: Scope) -> Ticket {
-        self.update(|state| {
+        self.state.update(|state| {
             state.scope = state.scope.max(scope);
             state.wanted = Ticket(state.begun.0 + 1);
             state.wanted
@@ -78,31 +64,32 @@ impl Checkpoints {
     }
 
     pub fn has_ended(&self, ticket: Ticket) -> bool {
-        self.read(|state| state.ended >= ticket)
+        self.state.read(|state| state.ended >= ticket)
     }
 
     pub fn last_if_none_runs(&self) -> Option<Ticket> {
-        self.read(|state| (state.begun == state.ended).then_some(state.ended))
+        self.state.read(|state| (state.begun == state.ended).then_some(state.ended))
     }
 
     pub fn note_write(&self) {
-        self.update(|state| state.last_write = self.scheduler.now());
+        self.state.update(|state| state.last_write = self.scheduler.now());
     }
 
     /// A page is changing. `last` is what this gave the last time that it did, so that a page
     /// counts once towards each checkpoint.
     #[inline]
     pub fn note_change(&self, last: Option<Ticket>) -> Ticket {
-        let begun = self.state.borrow().begun;
+        let begun = self.state.peek().begun;
         if last != Some(begun) {
-            self.update(|state| state.changed_pages += 1);
+            self.state.update(|state| state.changed_pages += 1);
         }
         begun
     }
 
     /// Whether writes must wait for a checkpoint to end.
     pub fn is_overdue(&self) -> bool {
-        let overdue = self.read(|it| it.changed_pages + it.saving_pages >= 2 * self.page_limit);
+        let overdue =
+            self.state.read(|it| it.changed_pages + it.saving_pages >= 2 * self.page_limit);
         if overdue {
             crossed!(TooManyDirtyPages);
         }
@@ -110,27 +97,27 @@ impl Checkpoints {
     }
 
     pub fn is_merging(&self) -> bool {
-        self.read(|state| state.merging)
+        self.state.read(|state| state.merging)
     }
 
     /// The lane is stopping, and deltas are as safe in the log as in pages.
     pub fn stop_merging(&self) {
-        self.update(|state| state.merges_stopped = true);
+        self.state.update(|state| state.merges_stopped = true);
     }
 
     // For the task that checkpoints.
 
     pub fn may_merge(&self) -> bool {
-        self.read(|state| !state.merges_stopped)
+        self.state.read(|state| !state.merges_stopped)
     }
 
     pub fn set_merging(&self, merging: bool) {
-        self.update(|state| state.merging = merging);
+        self.state.update(|state| state.merging = merging);
     }
 
     /// Whether one has been requested, or many pages have changed.
     pub fn is_wanted(&self) -> bool {
-        self.read(|state| {
+        self.state.read(|state| {
             if state.changed_pages >= self.page_limit {
                 crossed!(DirtyPages);
             }
@@ -139,15 +126,15 @@ impl Checkpoints {
     }
 
     pub fn have_writes_paused(&self) -> bool {
-        self.read(|state| self.scheduler.has_come(state.last_write + PERIOD))
+        self.state.read(|state| self.scheduler.has_come(state.last_write + PERIOD))
     }
 
     pub fn is_last_one_old(&self) -> bool {
-        self.read(|state| self.scheduler.has_come(state.ended_at + PERIOD))
+        self.state.read(|state| self.scheduler.has_come(state.ended_at + PERIOD))
     }
 
     pub fn begin(&self) -> Scope {
-        self.update(|state| {
+        self.state.update(|state| {
             invariant!(state.begun == state.ended, "one checkpoint runs at a time");
             state.begun.0 += 1;
             state.saving_pages = std::mem::take(&mut state.changed_pages);
@@ -156,7 +143,7 @@ impl Checkpoints {
     }
 
     pub fn end(&self) {
-        self.update(|state| {
+        self.state.update(|state| {
             (state.ended, state.ended_at, state.saving_pages) =
                 (state.begun, self.scheduler.now(), 0);
         });

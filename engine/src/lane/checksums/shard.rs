@@ -7,7 +7,7 @@
 //! - Deltas are stamped with the next checkpoint to begin, which logs them. Pages are stamped with the
 //!   next to end, whose root names them.
 
-use std::cell::{Ref, RefCell};
+use std::cell::Ref;
 
 use super::budget::deltas_per_write;
 use super::deltas::{Deltas, LogPoint};
@@ -20,7 +20,7 @@ use crate::format::log::{Delta, LogBlock, LogBounds};
 use crate::format::node::{Entry, Node};
 use crate::format::root::Root;
 use crate::lane::context::Context;
-use crate::runtime::{Scheduler, Signal};
+use crate::runtime::{Scheduler, WatchedState};
 
 /// On real drives, a log with fewer places would be merged more often than pages are written without.
 const MIN_LOG_PLACES: u64 = 8;
@@ -95,8 +95,7 @@ pub struct Shard {
     pub index: Index,
     pub roots: Roots,
     context: Context,
-    state: RefCell<State>,
-    changed: Signal,
+    state: WatchedState<State>,
     scheduler: Scheduler,
 }
 
@@ -123,20 +122,9 @@ impl Shard {
             roots: Roots::new(number, index.len(TOP)),
             index,
             context: context.clone(),
-            state: RefCell::new(state),
-            changed: scheduler.signal(),
+            state: scheduler.watched_state(state),
             scheduler: scheduler.clone(),
         }
-    }
-
-    fn read<T>(&self, look: impl FnOnce(&State) -> T) -> T {
-        self.changed.watch();
-        look(&self.state.borrow())
-    }
-
-    fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
-        self.changed.notify();
-        change(&mut self.state.borrow_mut())
     }
 
     // For a start.
@@ -145,7 +133,7 @@ impl Shard {
     pub fn allow_deltas(&self, limit: usize) -> bool {
         let layout = self.context.layout();
         let between_checkpoints = CHANGED_PAGES * deltas_per_write(layout) / layout.shards as usize;
-        self.update(|state| {
+        self.state.update(|state| {
             state.limit = limit;
             state.log.set_buffer(2 * between_checkpoints.min(limit));
             state.deltas.reserve(limit)
@@ -156,7 +144,7 @@ impl Shard {
     pub fn resume(&self, root: &Root) {
         self.index.level(TOP).zip(&root.top).for_each(|(node, &it)| self.index.set(node, it));
         self.roots.adopt(root);
-        self.update(|state| {
+        self.state.update(|state| {
             state.next_checkpoint = root.number + 1;
             state.log.resume(root.log);
         });
@@ -165,7 +153,7 @@ impl Shard {
     /// Takes in a block of the log. They must come newest first, after the index.
     pub fn replay(&self, sequence: u64, block: &LogBlock<'_>) {
         let at = LogPoint { sequence, checkpoint: block.checkpoint };
-        self.update(|state| {
+        self.state.update(|state| {
             for delta in block.deltas.iter().rev() {
                 let is_live = self.index.page(delta.page()).takes_deltas_of(block.checkpoint);
                 if is_live || planted!(StaleDeltasReplayed) {
@@ -185,21 +173,21 @@ impl Shard {
         let places = layout.log_places(self.number, array.rows());
         let least = if layout.geometry.alignment == 1 { 1 } else { MIN_LOG_PLACES };
         if array.has_logs() && places >= least {
-            self.update(|state| state.log.grow(places));
+            self.state.update(|state| state.log.grow(places));
         }
     }
 
     pub fn grow(&self, rows: u64) {
         let pages = self.context.layout().shard_pages(self.number, rows);
         self.index.grow(pages);
-        self.update(|state| state.deltas.grow(pages));
+        self.state.update(|state| state.deltas.grow(pages));
     }
 
     // For changing and loading pages.
 
     /// Records changes to a page that is not dirty, if the table and the log have room.
     pub fn try_add_deltas(&self, deltas: &[Delta], usage: Usage) -> bool {
-        let (state, page) = (&mut *self.state.borrow_mut(), deltas[0].page());
+        let (state, page) = (&mut *self.state.change_quietly(), deltas[0].page());
         if !state.log.has_room(deltas.len())
             || !self.index.page(page).takes_deltas_of(state.next_checkpoint)
         {
@@ -218,13 +206,13 @@ impl Shard {
         self.index.note_used(page);
         state.delta_usage += usage;
         state.changed = true;
-        self.changed.notify();
+        self.state.notify();
         true
     }
 
     /// A page has turned dirty, so its frame holds its deltas now.
     pub fn page_dirtied(&self, page: usize) {
-        self.update(|state| {
+        self.state.update(|state| {
             if state.deltas.move_to_frame(page, state.next_checkpoint)
                 && !planted!(DeadDeltasLogged)
             {
@@ -242,25 +230,25 @@ impl Shard {
             Some((crc, has_lost)) => old.rewritten(crc, checkpoint, has_lost),
             None => old.emptied(checkpoint),
         });
-        self.update(|state| {
+        self.state.update(|state| {
             state.deltas.page_saved(page);
             state.saved_usage += usage;
         });
     }
 
     pub fn has_deltas(&self, page: usize) -> bool {
-        self.state.borrow().deltas.has_changes(page)
+        self.state.peek().deltas.has_changes(page)
     }
 
     /// Brings entries that were read from the members up to date. Returns how many deltas that took.
     pub fn apply_deltas(&self, page: usize, entries: &mut [Entry]) -> usize {
-        self.state.borrow().deltas.apply(page, entries)
+        self.state.peek().deltas.apply(page, entries)
     }
 
     /// Whether a page holds anything that a member with checkpoint `since` may lack. With zero for
     /// that, it is whether the page holds anything at all.
     pub fn page_changed_after(&self, page: usize, since: u64) -> bool {
-        let state = self.state.borrow();
+        let state = self.state.peek();
         let overlooked = since != 0 && planted!(CatchUpMissesDeltas);
         self.index.page(page).written_after(since, self.roots.checkpoint() + 1)
             || (!overlooked && state.deltas.changed_after(page, since, state.next_checkpoint))
@@ -268,7 +256,7 @@ impl Shard {
 
     /// Has an index block written by the next checkpoint.
     pub fn mark_stale(&self, node: Node) {
-        self.update(|state| {
+        self.state.update(|state| {
             state.stale_nodes.push(node);
             state.changed = true;
         });
@@ -277,7 +265,7 @@ impl Shard {
     // For merging.
 
     pub fn pressure(&self) -> Pressure {
-        self.read(|state| {
+        self.state.read(|state| {
             let (len, limit, log) = (state.deltas.len(), state.limit, state.log.bounds());
             if len == 0 || !self.scheduler.has_come(state.merge_resumes) {
                 return Pressure::Low;
@@ -307,7 +295,7 @@ impl Shard {
     /// Whether the table is about to refuse deltas. One that a start has overfilled does not count,
     /// since writes could wait long for that to end.
     pub fn is_table_full(&self) -> bool {
-        self.read(|state| {
+        self.state.read(|state| {
             (state.limit - state.limit / 128..=state.limit).contains(&state.deltas.len())
                 && state.limit > 0
         })
@@ -315,17 +303,17 @@ impl Shard {
 
     /// Offers `take` the next page to merge, if there is one, and goes past it if it is taken.
     pub fn offer_merge(&self, take: impl FnOnce(usize) -> bool) -> bool {
-        let page = self.state.borrow_mut().deltas.next_to_merge();
+        let page = self.state.change_quietly().deltas.next_to_merge();
         let taken = page.is_some_and(take);
         if taken {
-            self.state.borrow_mut().deltas.advance_merge();
+            self.state.change_quietly().deltas.advance_merge();
         }
         taken
     }
 
     /// The pages that were taken are dirty now, unless one could not be read.
     pub fn end_merges(&self, failed: bool) {
-        self.update(|state| {
+        self.state.update(|state| {
             state.deltas.end_merges(failed);
             if failed {
                 state.merge_resumes = self.scheduler.now() + MERGE_RETRY;
@@ -335,12 +323,12 @@ impl Shard {
 
     /// No copy of this log block is good, so the log must be rid of it.
     pub fn merge_past(&self, sequence: u64) {
-        self.update(|state| state.merge_before = state.merge_before.max(sequence + 1));
+        self.state.update(|state| state.merge_before = state.merge_before.max(sequence + 1));
     }
 
     /// Whether the log still reaches back past a bad block, and merging can yet rid it of that.
     pub fn is_mending_log(&self) -> bool {
-        self.read(|state| {
+        self.state.read(|state| {
             state.log.bounds().tail < state.merge_before
                 && self.scheduler.has_come(state.merge_resumes)
         })
@@ -350,12 +338,13 @@ impl Shard {
 
     /// Whether a checkpoint has anything to write for this shard.
     pub fn has_unsaved(&self) -> bool {
-        self.read(|it| it.changed || it.unconfirmed || it.possible_tail() != it.log.bounds().tail)
+        self.state
+            .read(|it| it.changed || it.unconfirmed || it.possible_tail() != it.log.bounds().tail)
     }
 
     /// Whether deltas will soon be refused unless a checkpoint logs them, or frees some of the log.
     pub fn wants_checkpoint(&self) -> bool {
-        self.read(|state| {
+        self.state.read(|state| {
             if state.log.is_buffer_half_full() {
                 crossed!(LogBuffer);
                 return true;
@@ -372,7 +361,7 @@ impl Shard {
         self.grow_log();
         self.roots.durable(|durable| root.copy_from(durable));
         (root.complete, root.number) = (root.number, root.number + 1);
-        self.update(|state| {
+        self.state.update(|state| {
             invariant!(
                 root.number == state.next_checkpoint,
                 "deltas are stamped with their checkpoint"
@@ -386,22 +375,22 @@ impl Shard {
     }
 
     pub fn log(&self) -> Ref<'_, Log> {
-        Ref::map(self.state.borrow(), |state| &state.log)
+        Ref::map(self.state.peek(), |state| &state.log)
     }
 
     /// See [`Log::hold`].
     pub fn hold_log_block(&self, sequence: Option<u64>) -> Option<u64> {
-        self.update(|state| state.log.hold(sequence))
+        self.state.update(|state| state.log.hold(sequence))
     }
 
     pub fn take_stale(&self) -> Vec<Node> {
-        self.update(|state| std::mem::take(&mut state.stale_nodes))
+        self.state.update(|state| std::mem::take(&mut state.stale_nodes))
     }
 
     /// The checkpoint has written its pages and index blocks: puts what they come to in its root.
     pub fn complete_root(&self, root: &mut Root) {
         self.log().check(root.log);
-        let usage = self.update(|state| std::mem::take(&mut state.saved_usage));
+        let usage = self.state.update(|state| std::mem::take(&mut state.saved_usage));
         root.used_blocks = root.used_blocks.saturating_add_signed(usage.used);
         root.lost_blocks = root.lost_blocks.saturating_add_signed(usage.lost);
         root.top.clear();
@@ -410,14 +399,14 @@ impl Shard {
 
     /// `root` is durable.
     pub fn end_checkpoint(&self, root: &Root, wrote_nodes: bool) {
-        self.update(|state| {
+        self.state.update(|state| {
             state.unconfirmed = wrote_nodes || root.log.head != state.log.bounds().head;
             state.log.end_checkpoint(root.log);
         });
     }
 
     pub fn table_bytes(&self) -> usize {
-        self.state.borrow().deltas.bytes()
+        self.state.peek().deltas.bytes()
     }
 }
 

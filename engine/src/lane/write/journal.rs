@@ -13,12 +13,10 @@
 //! - The tail only moves forward, never past the head, and never past an item of an open
 //!   transaction: until that ends, the pages may lack its entries and the rows its parity.
 
-use std::cell::RefCell;
-
 use crate::format::layout::Layout;
 use crate::format::record::{BLOCK_BYTES, Batch, BatchId, Stage};
 use crate::lane::context::Context;
-use crate::runtime::{Scheduler, Signal};
+use crate::runtime::{Scheduler, Signal, WatchedState};
 use crate::sync::atomic::Ordering::Relaxed;
 
 /// Names the batch that an item went into.
@@ -79,11 +77,10 @@ impl State {
 
 pub struct Journal {
     context: Context,
-    state: RefCell<State>,
+    state: WatchedState<State>,
     /// Ring blocks kept for each open transaction.
     reserve: u64,
-    changed: Signal,
-    /// Apart from `changed`, since every open transaction waits for this alone.
+    /// Apart from the state's own, since every open transaction waits for this alone.
     batch_durable: Signal,
 }
 
@@ -103,9 +100,8 @@ impl Journal {
         };
         Self {
             context: context.clone(),
-            state: RefCell::new(state),
+            state: scheduler.watched_state(state),
             reserve: layout.transaction_ring_blocks() as u64,
-            changed: scheduler.signal(),
             batch_durable: scheduler.signal(),
         }
     }
@@ -115,28 +111,22 @@ impl Journal {
         layout.transactions() * layout.transaction_ring_blocks() / 2
     }
 
-    fn read<T>(&self, look: impl FnOnce(&State) -> T) -> T {
-        self.changed.watch();
-        look(&self.state.borrow())
-    }
-
-    fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
-        self.changed.notify();
-        change(&mut self.state.borrow_mut())
-    }
-
     fn ring_blocks(&self) -> u64 {
         self.context.layout().ring_blocks()
     }
 
     fn update_gauge(&self) {
-        self.context.shared().gauges.journal_blocks.store(self.read(State::used_blocks), Relaxed);
+        self.context
+            .shared()
+            .gauges
+            .journal_blocks
+            .store(self.state.read(State::used_blocks), Relaxed);
     }
 
     /// Goes on from what a scan has found.
     pub fn resume(&self, tail: BatchId, head: BatchId) {
         invariant!(tail.end <= head.end, "the scan finds no batch before the tail");
-        self.update(|state| (state.tail, state.head, state.newest) = (tail, head, head));
+        self.state.update(|state| (state.tail, state.head, state.newest) = (tail, head, head));
         self.update_gauge();
     }
 
@@ -145,7 +135,7 @@ impl Journal {
     /// Whether one more transaction fits.
     pub fn has_room(&self) -> bool {
         let needed = |it: &State| it.used_blocks() + (it.open().count() as u64 + 1) * self.reserve;
-        let fits = self.read(needed) <= self.ring_blocks();
+        let fits = self.state.read(needed) <= self.ring_blocks();
         if !fits {
             crossed!(RingFull);
         }
@@ -154,12 +144,12 @@ impl Journal {
 
     /// Whether a transaction has yet to make its ready item durable.
     pub fn is_any_before_ready(&self) -> bool {
-        self.read(|state| state.open().any(|open| open.progress != Progress::WritingInPlace))
+        self.state.read(|state| state.open().any(|open| open.progress != Progress::WritingInPlace))
     }
 
     pub fn begin(&self, transaction: usize) {
         invariant!(self.has_room(), "a transaction begins only if the ring has room for it");
-        self.update(|state| {
+        self.state.update(|state| {
             let (serial, progress) = (Serial(state.transactions_begun), Progress::Preparing);
             let open = Open { serial, progress, holds_tail_at: None, last_item: None };
             let was = state.open[transaction].replace(open);
@@ -169,7 +159,7 @@ impl Journal {
     }
 
     pub fn prepared(&self, transaction: usize) {
-        self.update(|state| state.transaction(transaction).progress = Progress::Prepared);
+        self.state.update(|state| state.transaction(transaction).progress = Progress::Prepared);
     }
 
     /// Adds what `item` writes to the next batch. Recovery's items are of no open transaction.
@@ -179,7 +169,7 @@ impl Journal {
         stage: Stage,
         item: impl FnOnce(&mut Vec<u8>),
     ) -> Ticket {
-        self.update(|state| {
+        self.state.update(|state| {
             let ticket = Ticket(state.begun + 1);
             if let Some(open) = &mut state.open[transaction] {
                 open.holds_tail_at.get_or_insert(state.newest);
@@ -193,12 +183,12 @@ impl Journal {
 
     pub fn is_durable(&self, ticket: Ticket) -> bool {
         self.batch_durable.watch();
-        self.state.borrow().durable >= ticket.0
+        self.state.peek().durable >= ticket.0
     }
 
     /// The transaction is about to overwrite data.
     pub fn writing_in_place(&self, transaction: usize) {
-        let ready = self.update(|state| {
+        let ready = self.state.update(|state| {
             state.transaction(transaction).progress = Progress::WritingInPlace;
             state.transaction(transaction).last_item
         });
@@ -210,7 +200,7 @@ impl Journal {
 
     /// The transaction's entries are in the pages, and all its blocks are durable in place.
     pub fn end(&self, transaction: usize) {
-        let last_item = self.update(|state| state.open[transaction].take()?.last_item);
+        let last_item = self.state.update(|state| state.open[transaction].take()?.last_item);
         invariant!(
             matches!(last_item, Some((Stage::Commit, ticket)) if self.is_durable(ticket)),
             "a transaction ends only once its commit is durable"
@@ -222,7 +212,7 @@ impl Journal {
     /// Commits alone wait for a transaction that is preparing. Its ready item is one read away,
     /// and can share their blocks and flushes.
     pub fn is_batch_due(&self) -> bool {
-        self.read(|state| {
+        self.state.read(|state| {
             let is_preparing = |open: &Open| open.progress == Progress::Preparing;
             !state.items.is_empty() && (state.has_ready_item || !state.open().any(is_preparing))
         })
@@ -231,7 +221,7 @@ impl Journal {
     /// Makes a batch of the items so far, and has `encode` copy them out.
     pub fn begin_batch(&self, encode: impl FnOnce(&Batch, &[u8])) -> Batch {
         let ring = self.ring_blocks();
-        self.update(|state| {
+        self.state.update(|state| {
             invariant!(state.begun == state.durable, "one batch is in flight at a time");
             let generation = self.context.array.generation();
             let batch = Batch::after(state.head, generation, state.items.len());
@@ -254,7 +244,7 @@ impl Journal {
 
     /// The batch in flight is durable.
     pub fn end_batch(&self) {
-        self.update(|state| (state.durable, state.head) = (state.begun, state.newest));
+        self.state.update(|state| (state.durable, state.head) = (state.begun, state.newest));
         self.batch_durable.notify();
         self.update_gauge();
     }
@@ -262,16 +252,16 @@ impl Journal {
     // For checkpoints.
 
     pub fn tail(&self) -> BatchId {
-        self.read(|state| state.tail)
+        self.state.read(|state| state.tail)
     }
 
     pub fn head(&self) -> BatchId {
-        self.read(|state| state.head)
+        self.state.read(|state| state.head)
     }
 
     /// The last batch that a checkpoint begun now would cover.
     pub fn checkpointable(&self) -> BatchId {
-        self.read(|state| {
+        self.state.read(|state| {
             let held = state.open().filter_map(|open| open.holds_tail_at);
             let held = held.filter(|_| !planted!(CheckpointPastReady));
             held.fold(state.head, |a, b| std::cmp::min_by_key(a, b, |batch| batch.end))
@@ -285,7 +275,7 @@ impl Journal {
 
     /// Whether it would free half the ring.
     pub fn wants_checkpoint(&self) -> bool {
-        let freed = self.checkpointable().end - self.read(|state| state.tail.end);
+        let freed = self.checkpointable().end - self.state.read(|state| state.tail.end);
         let wanted = freed >= self.ring_blocks() / 2;
         if wanted {
             crossed!(RingHalfFull);
@@ -295,7 +285,7 @@ impl Journal {
 
     /// A root with this tail is durable, so the ring is free up to it.
     pub fn advance_tail(&self, tail: BatchId) {
-        self.update(|state| {
+        self.state.update(|state| {
             invariant!((state.tail.end..=state.head.end).contains(&tail.end), "tail follows head");
             invariant!(
                 state.open().filter_map(|open| open.holds_tail_at).all(|it| it.end >= tail.end),
@@ -309,16 +299,16 @@ impl Journal {
     // For whoever waits for writes to end.
 
     pub fn is_idle(&self) -> bool {
-        self.read(|state| state.open().next().is_none())
+        self.state.read(|state| state.open().next().is_none())
     }
 
     pub fn now(&self) -> Serial {
-        self.read(|state| Serial(state.transactions_begun))
+        self.state.read(|state| Serial(state.transactions_begun))
     }
 
     /// Whether every transaction that had begun by then has ended.
     pub fn have_all_ended(&self, begun_by: Serial) -> bool {
-        self.read(|state| state.open().all(|open| open.serial >= begun_by))
+        self.state.read(|state| state.open().all(|open| open.serial >= begun_by))
     }
 }
 
