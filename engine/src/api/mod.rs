@@ -1,5 +1,6 @@
 //! The plain data that passes between the engine and whatever drives it.
 
+mod checksum;
 mod device;
 mod event;
 mod headroom;
@@ -9,6 +10,7 @@ mod request;
 mod reservations;
 mod status;
 
+pub use checksum::*;
 pub use device::*;
 pub use event::*;
 pub use headroom::*;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Headroom, Memory};
+use super::{Checksum, Headroom, Memory};
 
 /// How an array protects its data.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -120,12 +120,20 @@ pub struct Format {
     pub small_sectors: bool,
     /// How much of its members the array leaves unused, also when it grows.
     pub headroom: Headroom,
+    /// Version 1 has only the default.
+    pub checksum: Checksum,
 }
 
 impl Format {
     /// With none of the other choices.
     pub const fn of_version(version: u32) -> Self {
-        Self { version, lanes_follow_cores: false, small_sectors: false, headroom: Headroom::NONE }
+        Self {
+            version,
+            lanes_follow_cores: false,
+            small_sectors: false,
+            headroom: Headroom::NONE,
+            checksum: Checksum::Crc32c,
+        }
     }
 }
 

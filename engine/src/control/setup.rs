@@ -15,8 +15,8 @@ use crate::format::superblock::{
 };
 use crate::units::{Devices, Slot, Slots};
 use crate::{
-    Assembly, Candidate, Contents, Environment, FORMAT_VERSION, Format, Label, MAX_DEVICES,
-    Options, Refusal, RefusalKind, ScrubState, Severity, Spec, membership,
+    Assembly, Candidate, Checksum, Contents, Environment, FORMAT_VERSION, Format, Label,
+    MAX_DEVICES, Options, Refusal, RefusalKind, ScrubState, Severity, Spec, membership,
 };
 
 /// What a control is made from.
@@ -66,11 +66,14 @@ pub fn create(
     format: Format,
 ) -> Result<Setup, Refusal> {
     spec.check(members.len())?;
-    let Format { version, lanes_follow_cores, small_sectors, headroom } = format;
+    let Format { version, lanes_follow_cores, small_sectors, headroom, checksum } = format;
     if !(1..=FORMAT_VERSION).contains(&version)
         || (version == 1 && (lanes_follow_cores || small_sectors))
     {
         return invalid(format!("{format:?} is not a format that an array can have"));
+    }
+    if checksum != Checksum::Crc32c {
+        return invalid(format!("the checksum {checksum} is not supported; use crc32c"));
     }
     check_distinct(members)?;
     if options.read_only {
@@ -79,7 +82,7 @@ pub fn create(
     let Some(smallest) = members.iter().min_by_key(|member| member.bytes) else {
         return invalid("an array needs members".to_owned());
     };
-    let geometry = Geometry::choose(spec, members.len(), smallest.blocks(), version);
+    let geometry = Geometry::choose(spec, members.len(), smallest.blocks(), format);
     if !geometry.is_valid() {
         return invalid(format!("the shape {:?} is not possible", geometry.shape));
     }

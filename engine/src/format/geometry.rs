@@ -3,7 +3,7 @@
 use super::layout::Layout;
 use super::node::{INDEX_ENTRIES, PAGE_ENTRIES};
 use super::record;
-use crate::{BLOCK_SIZE, Level, Refusal, RefusalKind, Shape, Spec};
+use crate::{BLOCK_SIZE, Checksum, Format, Level, Refusal, RefusalKind, Shape, Spec};
 
 pub const MAX_LANES: u32 = 16;
 pub const MAX_NAME_BYTES: usize = 63;
@@ -27,6 +27,7 @@ pub enum Family {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Geometry {
     pub family: Family,
+    pub checksum: Checksum,
     /// Slots, and columns in a row.
     pub width: u32,
     pub strip_blocks: u32,
@@ -75,10 +76,11 @@ impl Spec {
 
 impl Geometry {
     /// The geometry for a checked `spec` on `members` members of `member_blocks` blocks.
-    pub fn choose(spec: &Spec, members: usize, member_blocks: u64, version: u32) -> Self {
+    pub fn choose(spec: &Spec, members: usize, member_blocks: u64, format: Format) -> Self {
+        let version = format.version;
         // Version 1 has a shard for each lane. A shape is for tests, which choose their own number.
         let shards = if version == 1 || spec.shape.is_some() { spec.lanes } else { MAX_LANES };
-        let with_shards = |shards| Self::with_shards(spec, shards, members, member_blocks, version);
+        let with_shards = |shards| Self::with_shards(spec, shards, members, member_blocks, format);
         let mut geometry = with_shards(shards);
         // A shard's index has a fixed depth, so very large members need more shards.
         while spec.shape.is_none()
@@ -96,7 +98,7 @@ impl Geometry {
         shards: u32,
         members: usize,
         member_blocks: u64,
-        version: u32,
+        Format { version, checksum, .. }: Format,
     ) -> Self {
         let (family, width) = match spec.level {
             Level::Raid5 => (Family::Xor, members as u32),
@@ -113,6 +115,7 @@ impl Geometry {
         let is_packed = is_packed && !crate::testing::aligns_shapes();
         let mut geometry = Self {
             family,
+            checksum,
             width,
             strip_blocks: spec.strip_size_kb / 4,
             shards,

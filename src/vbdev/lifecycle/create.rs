@@ -67,6 +67,7 @@ pub async fn create(registry: &'static Registry, params: Create) -> Result<Strin
                 lanes_follow_cores: params.lanes.is_none(),
                 small_sectors: params.block_size == Some(512),
                 headroom: headroom.unwrap_or_default(),
+                ..Format::default()
             };
             format::format(registry, &spec, format, &names, params.force, &options, lock).await?;
         }

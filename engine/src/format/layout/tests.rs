@@ -13,7 +13,7 @@ fn layout(
 ) -> Layout {
     let (name, journal) = ("a".into(), JournalMode::Ordered);
     let spec = Spec { name, level, strip_size_kb, journal, lanes, one_device: false, shape };
-    let geometry = Geometry::choose(&spec, members, blocks, 2);
+    let geometry = Geometry::choose(&spec, members, blocks, crate::Format::default());
     assert!(geometry.is_valid(), "{geometry:?}");
     Layout::new(geometry).with_lanes(lanes.min(geometry.shards))
 }

@@ -12,11 +12,10 @@ use crate::format::geometry::{Family, Geometry, MAX_NAME_BYTES};
 use crate::format::{Kind, Seal, assert_offsets, layout_of};
 use crate::units::{MemberBlock, Slot, Slots};
 use crate::{
-    Block, ErrorCounts, FORMAT_VERSION, JournalMode, RecoveryReport, ScrubReport, ScrubState, Shape,
+    Block, Checksum, ErrorCounts, FORMAT_VERSION, JournalMode, RecoveryReport, ScrubReport,
+    ScrubState, Shape,
 };
 
-/// CRC32C over the block with the bytes of each 64-bit word reversed.
-const CHECKSUM_TYPE: u8 = 1;
 pub const MEMBER_NAME_BYTES: usize = 35;
 /// In place of a spare's slot.
 const NO_SLOT: u8 = u8::MAX;
@@ -192,7 +191,7 @@ pub fn encode(superblock: &Superblock, at: MemberBlock, block: &mut Block) {
         array: superblock.array.into_bytes(),
         state: superblock.state as u8,
         family: geometry.family as u8,
-        checksum_type: CHECKSUM_TYPE,
+        checksum_type: geometry.checksum as u8,
         journal: (superblock.journal == JournalMode::Full).into(),
         one_device: superblock.one_device.into(),
         scrub_state: superblock.scrub_state as u8,
@@ -250,7 +249,7 @@ pub fn decode(at: MemberBlock, block: &Block) -> Result<Superblock, Rejection> {
         format!("format version {}", raw.version)
     } else if raw.incompat != 0 {
         format!("unknown feature flags {:#x}", raw.incompat.get())
-    } else if raw.checksum_type != CHECKSUM_TYPE {
+    } else if raw.checksum_type != Checksum::Crc32c as u8 {
         format!("unknown checksum type {}", raw.checksum_type)
     } else {
         return decode_fields(raw).ok_or(Rejection::Damaged);
@@ -276,6 +275,7 @@ fn decode_fields(raw: &RawSuperblock) -> Option<Superblock> {
         state: SuperblockState::try_read_from_bytes(&[raw.state]).ok()?,
         geometry: Geometry {
             family: families.into_iter().find(|&family| family as u8 == raw.family)?,
+            checksum: Checksum::ALL.into_iter().find(|&it| it as u8 == raw.checksum_type)?,
             width: raw.width.get(),
             strip_blocks: raw.strip_blocks.get(),
             shards: raw.shards.get(),

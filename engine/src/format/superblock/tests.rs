@@ -34,7 +34,7 @@ fn fullest() -> Superblock {
     Superblock {
         array: Uuid::from_u128(77),
         member: Uuid::from_u128(3),
-        geometry: Geometry::choose(&spec, 32, 1 << 20, 1),
+        geometry: Geometry::choose(&spec, 32, 1 << 20, crate::Format::of_version(1)),
         version: 1,
         lanes: 4,
         lanes_follow_cores: false,

@@ -97,8 +97,13 @@ mod tests {
             one_device: false,
             shape: None,
         };
-        Layout::new(Geometry::choose(&spec, rng.usize(level.members()), 1 << 33, 2))
-            .with_lanes(spec.lanes)
+        Layout::new(Geometry::choose(
+            &spec,
+            rng.usize(level.members()),
+            1 << 33,
+            crate::Format::default(),
+        ))
+        .with_lanes(spec.lanes)
     }
 
     /// With some pages skipped, as an unmap skips the unwritten ones.
