@@ -21,6 +21,7 @@ from . import (
     drive_bound,
     engine,
     full_size,
+    idle,
     large,
     rebuild,
     report,
@@ -36,6 +37,7 @@ ROUNDS = 5
 _PARTS = (
     throughput,
     served,
+    idle,
     full_size,
     drive_bound,
     rebuild,

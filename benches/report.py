@@ -13,6 +13,8 @@ TABLES = {
     "cores": ("Two cores", "ratio"),
     "aio": ("Members that are aio files", "ratio"),
     "tcp": ("Over NVMe/TCP", "ratio"),
+    "idle": ("An idle target, with a host connected", "figure"),
+    "woken": ("A target that may sleep, under load", "ratio"),
     "levels": ("Mirrors and double parity", "ratio"),
     "shapes": ("Strips and widths", "ratio"),
     "rebuild": ("Rebuild", "ratio"),

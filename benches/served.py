@@ -57,7 +57,8 @@ class Served:
                 os.fsync(file.fileno())
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
-    def start(self, side: Side) -> Any:
+    def start(self, side: Side, **keys: object) -> Any:
+        """`keys` are more of the YAML file's."""
         array = {
             "name": "tank",
             "members": [{"file": str(path)} for path in self.files],
@@ -66,7 +67,7 @@ class Served:
         options = {"power_loss_protected": side.protected}
         top = {"cores": CPUS[:1], "file_io": side.file_io, "options": options, "arrays": [array]}
         yaml = self.lab.path("served", ".yaml")
-        yaml.write_text(json.dumps(top))
+        yaml.write_text(json.dumps(top | keys))
         return self.lab.serve(yaml)
 
     def fill(self) -> None:

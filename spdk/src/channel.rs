@@ -6,6 +6,7 @@ use std::ptr::NonNull;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use crate::activity::{self, Activity};
 use crate::bdev::Descriptor;
 use crate::task::oneshot;
 use crate::{dma, sys};
@@ -165,6 +166,7 @@ impl Channel {
     /// # Safety
     /// The vectors and their memory stay in place until `done` is called.
     pub unsafe fn perform(self, operation: Operation, done: impl FnOnce(Outcome) + 'static) {
+        activity::note(Activity::Housekeeping);
         let done = Cell::new(Some(Box::new(done) as Callback));
         Rc::new(OwnedIo { channel: self, operation, done, entry: WaitEntry::default() }).resume();
     }

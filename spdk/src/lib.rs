@@ -3,6 +3,7 @@
 //! Everything but registration must be called on an SPDK thread. What SPDK ties to one thread is
 //! not `Send`. A callback never gets `&mut`: SPDK re-enters freely, so state lives in cells.
 
+pub mod activity;
 pub mod bdev;
 pub mod channel;
 pub mod clock;

@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use spdk::activity::{self, Activity};
 use spdk::clock;
 use spdk::io::{Io, Status};
 use spdk::log::{self, Level};
@@ -133,6 +134,7 @@ impl State {
         if self.free.len() == self.slots.len() {
             return false;
         }
+        activity::note(Activity::Housekeeping);
         let resets = RESETS.load(Ordering::Acquire);
         if std::mem::replace(&mut self.resets_seen, resets) != resets {
             self.cancel_for_resets();

@@ -8,7 +8,7 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 use std::{env, thread};
@@ -28,27 +28,35 @@ pub struct Settings<'a> {
     pub boot: serde_json::Value,
 }
 
-static STOPPING: AtomicBool = AtomicBool::new(false);
+/// 0 or 1. It is a futex, which a signal's handler may wake.
+static STOPPING: AtomicU32 = AtomicU32::new(0);
 
 /// Whether a signal has asked the target to stop.
 pub fn stopping() -> bool {
-    STOPPING.load(Ordering::Relaxed)
+    STOPPING.load(Ordering::Relaxed) != 0
 }
 
 /// Sleeps, but not past a signal to stop.
 pub fn pause(time: Duration) {
     let end = Instant::now() + time;
-    while !stopping() && Instant::now() < end {
-        thread::sleep(Duration::from_millis(25));
+    while !stopping()
+        && let Some(left) = end.checked_duration_since(Instant::now())
+    {
+        let left =
+            libc::timespec { tv_sec: left.as_secs() as _, tv_nsec: left.subsec_nanos() as _ };
+        // SAFETY: the word is a static, and the time outlives the call.
+        unsafe { libc::syscall(libc::SYS_futex, &STOPPING, libc::FUTEX_WAIT, 0, &left) };
     }
 }
 
 fn catch_signals() {
     extern "C" fn stop(_: c_int) {
-        STOPPING.store(true, Ordering::Relaxed);
+        STOPPING.store(1, Ordering::Relaxed);
+        // SAFETY: the word is a static. The call cannot fail, so it leaves errno alone.
+        unsafe { libc::syscall(libc::SYS_futex, &STOPPING, libc::FUTEX_WAKE, c_int::MAX) };
     }
     let stop = stop as extern "C" fn(c_int) as libc::sighandler_t;
-    // SAFETY: the handler only stores to an atomic.
+    // SAFETY: the handler only stores to an atomic, and makes a system call.
     unsafe {
         libc::signal(libc::SIGINT, stop);
         libc::signal(libc::SIGTERM, stop);

@@ -6,6 +6,7 @@
 //! | `config`, `member` | the YAML file, parsed |
 //! | `preflight`, `kernel` | checks that come before SPDK starts |
 //! | `app` | SPDK's start and stop |
+//! | `idle` | letting its reactors sleep |
 //! | `plan`, `client`, `socket` | the RPCs that a configuration comes to, and how they are sent |
 //! | `attach`, `disk`, `created` | giving a member its bdev; locking and creating its file |
 //! | `file_io`, `aio_names` | which bdev a file gets; SPDK's aio methods on ours |
@@ -26,6 +27,7 @@ pub mod created;
 pub mod disk;
 pub mod display;
 pub mod file_io;
+pub mod idle;
 pub mod inventory;
 pub mod kernel;
 pub mod member;

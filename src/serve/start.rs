@@ -13,6 +13,7 @@ use super::client::Client;
 use super::config::Config;
 use super::disk::Unusable;
 use super::file_io::FileIo;
+use super::idle::{self, Idle};
 use super::inventory::{AttachState, Entry, MemberInfo, inventory};
 use super::kernel::Kernel;
 use super::monitor::Monitor;
@@ -50,7 +51,11 @@ pub fn run(file: &Path, config: &Config) -> Result<()> {
     let client = Client::new(socket.clone());
     let monitor = Monitor::start(config, &socket)?;
     rpc::register_all();
+    if config.idle == Idle::Sleep {
+        idle::allow_sleep(&cores).context("cannot let the cores sleep; set `idle: poll`")?;
+    }
     app::run(&settings, || {
+        idle::wake_for_rpcs(&socket);
         let mut exporter = Exporter::new(config, &client);
         start(config, &changes, &client, &mut exporter)?;
         monitor.ready();

@@ -22,12 +22,14 @@ use anyhow::{Context, anyhow};
 use csraid_engine::{Headroom, JournalMode, Level, Uuid};
 
 use super::file_io::{FileAccess, FileIo};
+use super::idle::Idle;
 use super::member::{Keys, Member, Source, Transport};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
     pub socket: Option<PathBuf>,
     pub cores: Cores,
+    pub idle: Idle,
     /// Bytes. `None` takes what the arrays need.
     pub memory: Option<u64>,
     pub huge_pages: bool,

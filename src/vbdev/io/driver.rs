@@ -11,6 +11,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use csraid_engine::{Command, DeviceId, Driven, IoError, MAX_DEVICES, Micros, Op, Token};
+use spdk::activity::{self, Activity};
 use spdk::channel::{Completion, Operation, Outcome, Refused, Transfer, WaitEntry, Waiter};
 use spdk::clock;
 use spdk::thread::Thread;
@@ -133,6 +134,14 @@ impl<P: Part> Driver<P> {
         let worked = part.engine().poll(clock::now());
         self.issue(&mut part);
         worked
+    }
+
+    /// Keeps the reactor from sleeping through the answers to this driver's commands.
+    #[inline]
+    pub fn note_if_waiting(&self, activity: Activity) {
+        if self.outstanding.get() > 0 {
+            activity::note(activity);
+        }
     }
 
     /// Reports the held failures whose member is now gone, or whose grace period is over.

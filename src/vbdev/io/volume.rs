@@ -17,6 +17,7 @@ use csraid_engine::{
     Uuid,
 };
 use serde_json::Value;
+use spdk::activity::{self, Activity};
 use spdk::io::{Io, Kind, Queue, Status};
 use spdk::poller::Poller;
 use spdk::thread::{self, Thread};
@@ -192,6 +193,8 @@ struct ChannelState {
     /// Set while the present engine has no port here, for lack of memory.
     shortage: Cell<Option<Shortage>>,
     comparer: Comparer,
+    /// A request has come since the last poll. It may be over by the next.
+    was_used: Cell<bool>,
 }
 
 #[derive(Clone, Copy)]
@@ -301,6 +304,9 @@ impl ChannelState {
                 idle = false;
             }
         }
+        if self.was_used.take() || !idle {
+            activity::note(Activity::Load);
+        }
         if !self.comparer.is_idle() {
             worked |= self.advance_compare();
             idle = self.port.borrow().as_ref().is_none_or(|driver| driver.part().requests == 0);
@@ -395,6 +401,7 @@ impl Backend for Volume {
             waiting: Queue::default(),
             shortage: Cell::new(None),
             comparer: Comparer::new(self.block_size),
+            was_used: Cell::new(false),
         });
         state.connect().then(|| {
             let polled = state.clone();
@@ -406,6 +413,7 @@ impl Backend for Volume {
     #[inline]
     fn submit(channel: &Channel, io: Io) {
         let state = &*channel.state;
+        state.was_used.set(true);
         if let Err(io) = if state.waiting.is_empty() { state.start(io) } else { Err(io) } {
             state.waiting.push_back(io);
         }

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use csraid_engine::{self as engine, Driven, Lane, Refusal};
+use spdk::activity::Activity;
 use spdk::poller::Poller;
 use spdk::task::{self, oneshot};
 use spdk::thread::{self, Thread};
@@ -88,7 +89,11 @@ impl LaneHandle {
         let (array, table) = (array.clone(), table.clone());
         on.send(move || {
             let lane = Driver::new(Lane::new(&array, index), &table);
-            let poller = Poller::new(c"csraid_lane", Duration::ZERO, move || lane.poll());
+            let poller = Poller::new(c"csraid_lane", Duration::ZERO, move || {
+                let worked = lane.poll();
+                lane.note_if_waiting(Activity::Load);
+                worked
+            });
             task::spawn(async move {
                 _ = stopping.await;
                 drop(poller);

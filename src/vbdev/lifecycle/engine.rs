@@ -16,6 +16,7 @@ use csraid_engine::{
     Control, DeviceId, Driven, Environment, Event, MAX_DEVICES, Options, Order, Refusal,
     RefusalKind, ReservationCommand, ReservationError, Status,
 };
+use spdk::activity::{self, Activity};
 use spdk::clock;
 use spdk::poller::Poller;
 use spdk::task::{self, oneshot};
@@ -40,8 +41,18 @@ impl Part for Control {
 
     /// It times its probes of the members, more finely than its period would allow.
     fn after_completion(control: &Rc<Driver<Self>>) {
-        control.poll();
+        poll_control(control);
     }
+}
+
+fn poll_control(control: &Rc<Driver<Control>>) -> bool {
+    let worked = control.poll();
+    if worked {
+        // Lanes learn of a new phase or order only by polling.
+        activity::note(Activity::News);
+    }
+    control.note_if_waiting(Activity::Housekeeping);
+    worked
 }
 
 /// Whether an engine is to serve, or only to recover the array for the next one. After a crash the
@@ -125,7 +136,7 @@ impl Engine {
         let poll = move || {
             let wall = UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
             engine.control.part().set_wall_clock(clock::now(), wall);
-            let mut worked = engine.control.poll();
+            let mut worked = poll_control(&engine.control);
             loop {
                 let Some(event) = engine.control.part().next_event() else { return worked };
                 on_event(&engine, event);

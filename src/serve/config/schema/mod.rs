@@ -15,6 +15,7 @@ use super::fields::Fields;
 use super::node::{Node, NodeResult, Value};
 use super::{Array, Config, Cores, values};
 use crate::serve::file_io::FileIo;
+use crate::serve::idle::Idle;
 use crate::serve::member::{self, Member, Source, Transport};
 
 const MAX_ARRAYS: usize = 64;
@@ -25,6 +26,7 @@ const TOP: &[&str] = &[
     "arrays",
     "socket",
     "cores",
+    "idle",
     "memory",
     "huge_pages",
     "file_io",
@@ -76,6 +78,7 @@ pub fn read(root: &Node, folder: &Path) -> NodeResult<Config> {
     Ok(Config {
         socket: top.parse("socket", |text| values::path(folder, text))?,
         cores: top.get("cores").map_or(Ok(Cores::Count(1)), cores)?,
+        idle: top.parse("idle", |text| values::choice(text, Idle::CHOICES))?.unwrap_or_default(),
         memory: top.parse("memory", values::memory)?,
         huge_pages,
         file_io: top.parse("file_io", |text| values::choice(text, FileIo::CHOICES))?,
