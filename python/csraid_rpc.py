@@ -49,6 +49,7 @@ def add_create(method: Callable[[str, str], Method]) -> None:
     create.add("-r", "--raid-level", choices=["raid5", "raid6", "raid1", "single"])
     create.add("-z", "--strip-size-kb", type=int, help="4 to 1024, a power of two")
     create.add("-j", "--journal", choices=["ordered", "full"])
+    create.add("--checksum", choices=["crc32c", "xxh3", "sha256"])
     create.add("--lanes", type=int, help="how many cores write at once; by default, all")
     create.add("--block-size", type=int, help="what hosts address: 4096 (the default) or 512")
     create.add("--headroom-percent", type=float, help="of each member to leave unused; usually 0.1")

@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use arrayvec::ArrayVec;
 
+use crate::format::entry::{Checks, Entry};
 use crate::parity::{Code, Term};
 use crate::{BLOCK_SIZE, Block, IoVec, Memory, Refusal, RefusalKind, simd};
 
@@ -19,7 +20,7 @@ pub const MAX_TERMS: usize = 66;
 /// Columns and their blocks.
 pub type Terms = ArrayVec<(usize, Buf), MAX_TERMS>;
 
-/// The data checksum of a block.
+/// The default checksum of a block, which is the one that the kernels take.
 pub fn checksum(block: &Block) -> u32 {
     if planted!(PlainCrc32c) { crc32c::crc32c(block) } else { simd::checksum(block) }
 }
@@ -51,8 +52,19 @@ impl Buf {
         change(unsafe { self.block().as_mut() })
     }
 
-    pub fn checksum(self) -> u32 {
+    fn checksum(self) -> u32 {
         self.read(checksum)
+    }
+
+    #[inline(always)]
+    pub fn entry(self, checks: &Checks) -> Entry {
+        self.read(|block| checks.entry(block))
+    }
+
+    /// Its entry, if a kernel has found its default checksum to be `crc`.
+    #[inline(always)]
+    pub fn entry_given(self, checks: &Checks, crc: u32) -> Entry {
+        self.read(|block| checks.entry_given(crc, block))
     }
 
     /// Fills this block from one that may be changing. Returns the checksum of the copy.
@@ -282,16 +294,20 @@ impl HostMemory {
         }
     }
 
-    /// The data checksum of the first block.
-    pub fn checksum(&self) -> u32 {
-        self.whole_block().map_or_else(|| self.gathered_checksum(), Buf::checksum)
+    /// The entry of the first block.
+    #[inline(always)]
+    pub fn entry(&self, checks: &Checks) -> Entry {
+        match self.whole_block() {
+            Some(block) => block.entry(checks),
+            None => self.gathered_entry(checks),
+        }
     }
 
     #[cold]
     #[inline(never)]
-    fn gathered_checksum(&self) -> u32 {
+    fn gathered_entry(&self, checks: &Checks) -> Entry {
         let mut block = [0; BLOCK_SIZE];
         self.gather(&mut block);
-        checksum(&block)
+        checks.entry(&block)
     }
 }

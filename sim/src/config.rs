@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use csraid_engine::{Format, JournalMode, Level, Options, Shape, Spec};
+use csraid_engine::{Checksum, Format, JournalMode, Level, Options, Shape, Spec};
 use fastrand::Rng;
 
 use crate::check::layout::Layout;
@@ -187,6 +187,27 @@ impl Config {
                 ..Options::default()
             },
             ..Self::plain(level, journal)
+        }
+    }
+
+    /// One array of version 2 in three gets a long checksum.
+    pub(crate) fn with_any_checksum(mut self, rng: &mut Rng) -> Self {
+        if self.format.version > 1 && rng.u32(..3) == 0 {
+            self.use_long_checksum(rng);
+        }
+        self
+    }
+
+    /// Fits the shape to it. Now and then a stripe begins in one page and ends in the next.
+    pub(crate) fn use_long_checksum(&mut self, rng: &mut Rng) {
+        self.format.checksum = if rng.bool() { Checksum::Xxh3 } else { Checksum::Sha256 };
+        let Some(shape) = &mut self.shape else { return };
+        // A page of eight such rows is full.
+        self.members = self.members.min(15);
+        if rng.u32(..3) == 0 {
+            shape.page_rows = [3, 5, 6][rng.usize(..3)];
+            shape.fanout = shape.fanout.max(self.strip_blocks);
+            shape.zone_bands = rng.u32(1..=shape.fanout / self.strip_blocks * self.lanes);
         }
     }
 

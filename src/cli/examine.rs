@@ -126,7 +126,7 @@ fn array_page(report: &ArrayReport, devices: &[DeviceReport]) -> String {
     let (level, strip, uuid) = (array.raid_level, array.strip_size_kb, array.uuid);
     let mut lines =
         vec![format!("{}: {level}, {size}, {strip} KiB strips", paint(BOLD, &array.name))];
-    lines.extend([format!("uuid {uuid}"), String::new()]);
+    lines.extend([format!("uuid {uuid}"), display::checksums(array), String::new()]);
     let rows = array.base_bdevs_list.iter().map(|member| {
         let device = devices.iter().find(|device| device.name == member.name);
         let label = device

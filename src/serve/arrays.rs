@@ -197,6 +197,8 @@ fn changed_setting(array: &Array, known: &Status) -> Option<String> {
         Some(format!("`strip`, {}KiB", known.strip_size_kb))
     } else if array.journal != known.journal {
         Some(format!("`journal`, {}", json!(known.journal)))
+    } else if array.checksum.is_some_and(|checksum| checksum != known.checksum) {
+        Some(format!("`checksum`, {}", known.checksum))
     } else if array.block_size.is_some_and(|size| size != known.host_block_size) {
         Some(format!("`block_size`, {}", known.host_block_size))
     } else {

@@ -49,6 +49,10 @@ pub fn variant(value: impl serde::Serialize) -> String {
     serde_json::json!(value).as_str().unwrap_or_default().into()
 }
 
+pub fn checksums(array: &Status) -> String {
+    format!("{} checksums", array.checksum)
+}
+
 /// Escapes control characters, so that a name read from a disk cannot drive the terminal.
 pub fn printable(text: &str) -> String {
     let mut shown = String::new();

@@ -220,6 +220,7 @@ pub fn create(array: &Array) -> Call {
             "raid_level": array.level,
             "strip_size_kb": array.strip_size_kb,
             "journal": array.journal,
+            "checksum": array.checksum,
             "uuid": array.uuid,
             "lanes": array.lanes,
             "block_size": array.block_size,

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{JournalMode, Level, Owner};
+use super::{Checksum, JournalMode, Level, Owner};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -108,6 +108,9 @@ pub struct ChecksumMemory {
     pub used_bytes: u64,
     /// What would hold every page, and as many changed entries as are of use.
     pub wanted_bytes: u64,
+    /// What the index takes besides, once all of the array is written.
+    #[serde(default)]
+    pub index_bytes: u64,
     /// Pieces of hosts' reads since the start whose page was cached, and was not.
     pub hits: u64,
     pub misses: u64,
@@ -153,6 +156,8 @@ pub struct Status {
     pub max_lanes: u32,
     #[serde(default)]
     pub format_version: u32,
+    #[serde(default)]
+    pub checksum: Checksum,
     /// What a checksum covers, and what every count of blocks here is in.
     pub block_size: u32,
     /// What hosts address: that, or 512.

@@ -42,6 +42,7 @@ pub use self::reconnections::Mark;
 use self::reconnections::Reconnections;
 use self::space::Space;
 pub use self::tuning::Tuning;
+use crate::format::entry::Checks;
 use crate::format::layout::Layout;
 use crate::format::superblock::{Superblock, SuperblockState};
 use crate::sync::atomic::Ordering::{Acquire, Release};
@@ -58,6 +59,7 @@ pub struct Array {
     uuid: Uuid,
     name: String,
     pub(crate) layout: Layout,
+    pub(crate) checks: Checks,
     pub(crate) journal: JournalMode,
     /// As at the start. What can change since is in `tuning`.
     pub(crate) options: Options,
@@ -113,6 +115,7 @@ impl Array {
         Arc::new(Self {
             uuid: superblock.array,
             name: superblock.name.clone(),
+            checks: superblock.checks(),
             journal: superblock.journal,
             options: options.clone(),
             memory: memory.clone(),

@@ -1,13 +1,13 @@
 //! One lane's cache of checksum pages. The lane alone changes it; any core reads it, without a lock.
 //!
-//! Each entry is one atomic word and means something by itself. What a reader must guard against
+//! Each word is atomic, and `format::entry` says why that is enough for an entry. What a reader must guard against
 //! is the frame being given to another page. Each frame is a seqlock for that.
 //!
 //! Invariants:
 //! - A frame's version is odd exactly while it holds no usable page, and rises at each change
 //!   between the two. Its page changes only while the version is odd.
 //! - A page has one frame at most.
-//! - So a `read` that succeeds gives entries that the page had at some moment of the call. It may
+//! - So a `read` that succeeds gives words that the page had, each at some moment of the call. It may
 //!   miss a page that is there, which only sends the request through the lane.
 //!
 //! `lane::checksums::frames` decides which pages stay. `model` checks every order of these atomics.
@@ -19,7 +19,7 @@ mod words;
 pub use self::words::prefetch;
 #[cfg(not(all(test, feature = "model")))]
 use self::words::{fill, zeroed};
-use crate::format::node::Entry;
+use crate::format::entry::Word;
 #[cfg(all(test, feature = "model"))]
 pub use crate::model::prefetch;
 #[cfg(all(test, feature = "model"))]
@@ -45,7 +45,7 @@ pub struct Header {
     next: AtomicU32,
     /// Used since the eviction clock last passed.
     recent: AtomicBool,
-    /// How many of its entries are not unwritten.
+    /// How many of its words are not zero.
     written: AtomicU32,
 }
 
@@ -54,12 +54,12 @@ pub struct Cache {
     bucket_bits: u32,
     headers: Box<[Header]>,
     words: Box<[AtomicU32]>,
-    page_entries: usize,
+    page_words: usize,
 }
 
 impl Cache {
-    pub fn new(frames: usize, page_entries: usize) -> Option<Self> {
-        let words = zeroed(frames.checked_mul(page_entries).filter(|_| frames < 1 << 30)?)?;
+    pub fn new(frames: usize, page_words: usize) -> Option<Self> {
+        let words = zeroed(frames.checked_mul(page_words).filter(|_| frames < 1 << 30)?)?;
         // With most buckets empty, most misses look at no header.
         let buckets = (BUCKETS_PER_FRAME * frames).next_power_of_two().max(2);
         Some(Self {
@@ -67,7 +67,7 @@ impl Cache {
             bucket_bits: buckets.ilog2(),
             headers: zeroed(frames)?,
             words,
-            page_entries,
+            page_words,
         })
     }
 
@@ -86,7 +86,7 @@ impl Cache {
     }
 
     fn words(&self, frame: Frame) -> &[AtomicU32] {
-        &self.words[frame.0 as usize * self.page_entries..][..self.page_entries]
+        &self.words[frame.0 as usize * self.page_words..][..self.page_words]
     }
 
     /// The frame that `page` has been given, whether or not it is loaded yet.
@@ -106,15 +106,16 @@ impl Cache {
         None
     }
 
-    /// From any thread: fills `out` with every `step`th entry of `page` from `first` on.
+    /// From any thread: fills `out` with the words of `page` at each `place` of their index.
     /// Returns false if the page is not here.
-    pub fn read(&self, page: Page, first: usize, step: usize, out: &mut [Entry]) -> bool {
+    #[inline]
+    pub fn read(&self, page: Page, place: impl Fn(usize) -> usize, out: &mut [Word]) -> bool {
         let Some(frame) = self.find(page) else { return false };
         let (header, words) = (self.header(frame), self.words(frame));
         let version = header.version.load(Acquire);
         let held = header.page.load(Relaxed);
         for (index, entry) in out.iter_mut().enumerate() {
-            *entry = Entry(words[first + index * step].load(Relaxed));
+            *entry = Word(words[place(index)].load(Relaxed));
         }
         fence(Acquire);
         version % 2 == 0 && held == page.0 && header.version.load(Relaxed) == version
@@ -125,7 +126,7 @@ impl Cache {
     pub fn is_fully_written(&self, page: Page, first: usize) -> bool {
         let is_full = |&frame: &Frame| {
             let header = self.header(frame);
-            header.written.load(Relaxed) as usize == self.page_entries
+            header.written.load(Relaxed) as usize == self.page_words
                 && header.version.load(Relaxed).is_multiple_of(2)
         };
         self.find(page).filter(is_full).map(|frame| self.prefetch(frame, first)).is_some()
@@ -150,17 +151,23 @@ impl Cache {
         prefetch(&self.words(frame)[entry]);
     }
 
-    /// The entries of a frame from `first` on. For the lane, which knows that it stays put.
-    pub fn entries(&self, frame: Frame, first: usize) -> impl Iterator<Item = Entry> {
-        self.words(frame)[first..].iter().map(|word| Entry(word.load(Relaxed)))
+    /// One word of a frame. For the lane, which knows that it stays put.
+    #[inline(always)]
+    pub fn word(&self, frame: Frame, place: usize) -> Word {
+        Word(self.words(frame)[place].load(Relaxed))
     }
 
-    pub fn store(&self, frame: Frame, first: usize, entries: impl Iterator<Item = Entry>) {
+    /// Those from `first` on.
+    pub fn entries(&self, frame: Frame, first: usize) -> impl Iterator<Item = Word> {
+        self.words(frame)[first..].iter().map(|word| Word(word.load(Relaxed)))
+    }
+
+    pub fn store(&self, frame: Frame, first: usize, entries: impl Iterator<Item = Word>) {
         let count = &self.header(frame).written;
         let mut written = count.load(Relaxed);
         for (word, entry) in self.words(frame)[first..].iter().zip(entries) {
-            written += u32::from(entry != Entry::UNWRITTEN);
-            written -= u32::from(Entry(word.load(Relaxed)) != Entry::UNWRITTEN);
+            written += u32::from(entry != Word::UNWRITTEN);
+            written -= u32::from(Word(word.load(Relaxed)) != Word::UNWRITTEN);
             word.store(entry.0, Relaxed);
         }
         count.store(written, Relaxed);
@@ -214,15 +221,15 @@ impl Cache {
     }
 
     /// Fills an assigned frame, and lets readers in.
-    pub fn open(&self, frame: Frame, entries: &[Entry]) {
+    pub fn open(&self, frame: Frame, entries: &[Word]) {
         let version = &self.header(frame).version;
         invariant!(
             version.load(Relaxed) % 2 == 1,
             "a frame is filled only while readers pass it by"
         );
-        let entries = &entries[..self.page_entries];
+        let entries = &entries[..self.page_words];
         fill(self.words(frame), entries);
-        let written = entries.iter().map(|&entry| u32::from(entry != Entry::UNWRITTEN)).sum();
+        let written = entries.iter().map(|&entry| u32::from(entry != Word::UNWRITTEN)).sum();
         self.header(frame).written.store(written, Relaxed);
         version.store(version.load(Relaxed) + 1, Release);
     }
@@ -240,12 +247,12 @@ mod tests {
     #[test]
     fn a_page_is_readable_only_between_open_and_vacate() {
         let cache = Cache::new(2, 6).unwrap();
-        let mut out = [Entry::default(); 2];
+        let mut out = [Word::default(); 2];
         cache.assign(Frame(1), Page(7));
-        assert!(!cache.read(Page(7), 0, 1, &mut out));
-        cache.open(Frame(1), &[10, 11, 12, 13, 14, 15].map(Entry));
-        assert!(cache.read(Page(7), 1, 3, &mut out));
-        assert_eq!(out, [Entry(11), Entry(14)]);
+        assert!(!cache.read(Page(7), |index| index, &mut out));
+        cache.open(Frame(1), &[10, 11, 12, 13, 14, 15].map(Word));
+        assert!(cache.read(Page(7), |index| 1 + 3 * index, &mut out));
+        assert_eq!(out, [Word(11), Word(14)]);
         cache.assign(Frame(1), Page(8));
         assert_eq!((cache.find(Page(7)), cache.find(Page(8))), (None, Some(Frame(1))));
     }
@@ -269,11 +276,11 @@ mod tests {
     fn a_page_is_fully_written_only_while_no_entry_is_unwritten() {
         let cache = Cache::new(1, 3).unwrap();
         cache.assign(Frame(0), Page(7));
-        cache.open(Frame(0), &[5, 0, 5].map(Entry));
+        cache.open(Frame(0), &[5, 0, 5].map(Word));
         assert!(!cache.is_fully_written(Page(7), 0));
-        cache.store(Frame(0), 1, [Entry::LOST].into_iter());
+        cache.store(Frame(0), 1, [Word::LOST].into_iter());
         assert!(cache.is_fully_written(Page(7), 0));
-        cache.store(Frame(0), 2, [Entry::UNWRITTEN].into_iter());
+        cache.store(Frame(0), 2, [Word::UNWRITTEN].into_iter());
         assert!(!cache.is_fully_written(Page(7), 0));
     }
 
@@ -286,13 +293,13 @@ mod tests {
                 for turn in (0..).take_while(|_| !done.load(Relaxed)) {
                     let (frame, page) = (Frame(turn % 2), turn % 6);
                     cache.assign(frame, Page(page.into()));
-                    cache.open(frame, &[Entry(page); 64]);
+                    cache.open(frame, &[Word(page); 64]);
                 }
             });
-            let mut out = [Entry::default(); 64];
+            let mut out = [Word::default(); 64];
             let hits = (0..6).cycle().filter_map(|page| {
-                let hit = cache.read(Page(page.into()), 0, 1, &mut out);
-                hit.then_some(out == [Entry(page); 64])
+                let hit = cache.read(Page(page.into()), |index| index, &mut out);
+                hit.then_some(out == [Word(page); 64])
             });
             let wrong = hits.take(50_000).filter(|right| !right).count();
             done.store(true, Relaxed);

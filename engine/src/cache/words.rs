@@ -5,7 +5,7 @@ use std::alloc::{self, Layout};
 use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicU32;
 
-use crate::format::node::Entry;
+use crate::format::entry::Word;
 
 /// # Safety
 /// All-zero bytes are a valid value of the type.
@@ -27,7 +27,7 @@ pub fn zeroed<T: Zeroable>(count: usize) -> Option<Box<[T]>> {
 }
 
 /// Stores `entries` in `words`, which is as long, with no order among the stores.
-pub fn fill(words: &[AtomicU32], entries: &[Entry]) {
+pub fn fill(words: &[AtomicU32], entries: &[Word]) {
     assert_eq!(words.len(), entries.len());
     #[cfg(target_arch = "x86_64")]
     // SAFETY: both runs are of this length, and atomics may be written through a shared reference.

@@ -196,7 +196,7 @@ pub async fn last_checkpoints(
         let mut complete = 0;
         for at in (0..ROOT_BLOCKS).map(|index| array.layout.roots(shard).plus(index)) {
             if task.read(device, at, buf).await?
-                && let Some(root) = buf.read(|block| Root::decode(array.uuid(), shard, block))
+                && let Some(root) = buf.read(|block| Root::decode(&array.checks, shard, block))
             {
                 complete = root.complete.max(complete);
             }

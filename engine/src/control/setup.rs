@@ -72,8 +72,8 @@ pub fn create(
     {
         return invalid(format!("{format:?} is not a format that an array can have"));
     }
-    if checksum != Checksum::Crc32c {
-        return invalid(format!("the checksum {checksum} is not supported; use crc32c"));
+    if version == 1 && checksum != Checksum::Crc32c {
+        return invalid(format!("format version 1 cannot have {checksum}; use crc32c"));
     }
     check_distinct(members)?;
     if options.read_only {
@@ -83,9 +83,7 @@ pub fn create(
         return invalid("an array needs members".to_owned());
     };
     let geometry = Geometry::choose(spec, members.len(), smallest.blocks(), format);
-    if !geometry.is_valid() {
-        return invalid(format!("the shape {:?} is not possible", geometry.shape));
-    }
+    geometry.check()?;
     let rows = Layout::new(geometry).rows_on(headroom.usable(smallest.blocks()));
     if rows == 0 || (spec.shape.is_none() && smallest.bytes < MIN_MEMBER_BYTES) {
         return invalid(format!(

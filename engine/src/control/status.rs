@@ -85,6 +85,7 @@ fn add_lanes(control: &Parts, status: &mut Status) {
     let [hits, misses] = array.ports.hits_and_misses();
     let memory =
         status.checksum_memory.insert(ChecksumMemory { hits, misses, ..Default::default() });
+    memory.index_bytes = array.layout.index_bytes(array.rows());
     for (number, lane) in array.shared_lanes.iter().enumerate() {
         let (gauges, own) = (&lane.gauges, lane.status());
         // A lane shows these only after its scan, and another array may be sized before then.

@@ -1,7 +1,7 @@
 //! The sizes that an array is created with, how they are chosen, and which are valid.
 
 use super::layout::Layout;
-use super::node::{INDEX_ENTRIES, PAGE_ENTRIES};
+use super::node::{index_levels, most_page_entries, most_references};
 use super::record;
 use crate::{BLOCK_SIZE, Checksum, Format, Level, Refusal, RefusalKind, Shape, Spec};
 
@@ -14,6 +14,12 @@ pub const MIRROR_SLOTS: u32 = 4;
 const MIB_BLOCKS: u32 = (1 << 20) / BLOCK_SIZE as u32;
 /// Below this a shard's piece of a journal would be too small for a lane to gather writes in.
 const MIN_SHARD_BLOCKS: u64 = 512;
+/// With a long checksum, the most pages in a band, if a page has the rows for that.
+const LONG_BAND_PAGES: u32 = 64;
+/// And the pages that a zone may have, even if they take more than 1 MiB.
+const LONG_ZONE_PAGES: u32 = 256;
+/// A shard's piece of a ring holds the records of this many full transactions at least.
+const RING_TRANSACTIONS: u32 = 6;
 
 /// Levels that share a layout.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,7 +104,7 @@ impl Geometry {
         shards: u32,
         members: usize,
         member_blocks: u64,
-        Format { version, checksum, .. }: Format,
+        format: Format,
     ) -> Self {
         let (family, width) = match spec.level {
             Level::Raid5 => (Family::Xor, members as u32),
@@ -115,38 +121,53 @@ impl Geometry {
         let is_packed = is_packed && !crate::testing::aligns_shapes();
         let mut geometry = Self {
             family,
-            checksum,
+            checksum: format.checksum,
             width,
             strip_blocks: spec.strip_size_kb / 4,
             shards,
             alignment: if is_packed { 1 } else { MIB_BLOCKS },
             shape: spec
                 .shape
-                .unwrap_or_else(|| production_shape(journal_blocks, shards, width, version)),
+                .unwrap_or_else(|| production_shape(journal_blocks, shards, width, format)),
         };
-        // A page covers whole stripes, or a stripe whole pages.
-        let most = geometry.shape.page_rows.clamp(1, PAGE_ENTRIES as u32 / geometry.row_entries());
-        geometry.shape.page_rows = match most / geometry.strip_blocks {
-            0 => 1 << most.ilog2(),
-            stripes => stripes * geometry.strip_blocks,
-        };
+        geometry.shape.page_rows = geometry.best_page_rows();
         if spec.shape.is_none() {
-            // As many bands as 1 MiB of metadata describes, beside two index blocks a shard.
-            let cells = match family {
-                Family::Mirror => MIB_BLOCKS / 4,
-                _ => MIB_BLOCKS / (2 * (geometry.parity() + 2)) * width,
-            };
-            let pages = (cells - 2 * shards).min(geometry.shape.fanout);
-            // The rows are padded to 1 MiB, so a few bands fewer may waste less.
-            let band_rows = geometry.shape.page_rows * geometry.band_pages();
-            let share = |bands: &u32| {
-                let rows = bands * band_rows;
-                (u64::from(rows) << 32) / u64::from(MIB_BLOCKS + rows.next_multiple_of(MIB_BLOCKS))
-            };
-            let most = pages / geometry.band_pages();
-            geometry.shape.zone_bands = (1..=most).max_by_key(share).unwrap_or(1);
+            geometry.shape.zone_bands = geometry.best_zone_bands();
+            let records = geometry.ring_blocks_for(geometry.shape.transaction_rows as usize);
+            geometry.shape.ring_blocks =
+                geometry.shape.ring_blocks.max(RING_TRANSACTIONS * records);
         }
         geometry
+    }
+
+    /// A page covers whole stripes, or a stripe whole pages. With a long checksum that could leave
+    /// half of each page empty, so a stripe may begin in one page and end in the next.
+    fn best_page_rows(&self) -> u32 {
+        let room = most_page_entries(self.checksum) / self.row_entries();
+        let (most, strip) = (self.shape.page_rows.clamp(1, room), self.strip_blocks);
+        let step = match self.checksum {
+            Checksum::Crc32c => 1 << most.ilog2(),
+            _ => ((1 << most.ilog2()) / 4).max(strip / LONG_BAND_PAGES).max(1),
+        };
+        let step = step.min(strip).min(1 << most.ilog2());
+        most / step * step
+    }
+
+    /// Metadata and rows are each padded to 1 MiB, so a few bands fewer than the most may waste less.
+    fn best_zone_bands(&self) -> u32 {
+        // As many pages as 1 MiB describes, beside each shard's index blocks.
+        let cells = match self.family {
+            Family::Mirror => MIB_BLOCKS / 4,
+            _ => MIB_BLOCKS / (2 * (self.parity() + 2)) * self.width,
+        };
+        let pages = cells - u32::from(index_levels(self.checksum)) * self.shards;
+        let pages =
+            if self.checksum == Checksum::Crc32c { pages } else { pages.max(LONG_ZONE_PAGES) };
+        let share = |&zone_bands: &u32| {
+            Layout::new(Self { shape: Shape { zone_bands, ..self.shape }, ..*self }).share_of_rows()
+        };
+        let most = (pages / self.band_pages()).min(self.most_zone_bands());
+        (1..=most).max_by_key(share).unwrap_or(1)
     }
 
     pub fn parity(&self) -> u32 {
@@ -164,12 +185,35 @@ impl Geometry {
 
     /// Pages in a band: the run of whole stripes and whole pages that goes to one shard.
     pub fn band_pages(&self) -> u32 {
-        self.strip_blocks.div_ceil(self.shape.page_rows)
+        (self.strip_blocks >> self.shape.page_rows.trailing_zeros()).max(1)
     }
 
     /// Ring blocks that the ready and commit records of that many rows can take between them.
     pub fn ring_blocks_for(&self, rows: usize) -> u32 {
-        2 * record::blocks_for(record::item_bytes(rows, self.row_entries() as usize)) as u32
+        let row_words = self.row_entries() as usize * self.checksum.bytes() / 4;
+        2 * record::blocks_for(self.checksum, record::item_bytes(rows, row_words)) as u32
+    }
+
+    /// A zone has one cell for each shard's level 1 index block, so it may reach no further.
+    fn most_zone_bands(&self) -> u32 {
+        let shards = if self.checksum == Checksum::Crc32c { 1 } else { self.shards };
+        self.shape.fanout / self.band_pages() * shards
+    }
+
+    /// Refuses one that is not valid.
+    pub fn check(&self) -> Result<(), Refusal> {
+        let Self { checksum, width, shape, .. } = self;
+        if self.is_valid() {
+            Ok(())
+        } else if shape.fanout == most_references(*checksum) && self.most_zone_bands() == 0 {
+            invalid(format!(
+                "{checksum} on {width} members is not possible with a strip of {} KiB; use a \
+                 smaller strip",
+                self.strip_blocks * 4
+            ))
+        } else {
+            invalid(format!("the shape {shape:?} is not possible"))
+        }
     }
 
     /// Whether the engine can run this. The limits also bound the memory that it takes.
@@ -186,18 +230,22 @@ impl Geometry {
             && self.strip_blocks <= MIB_BLOCKS
             && (1..=MAX_LANES).contains(&self.shards)
             && [1, MIB_BLOCKS].contains(&self.alignment)
-            && (1..=PAGE_ENTRIES as u32 / self.row_entries()).contains(&page_rows)
-            && page_rows.max(self.strip_blocks).is_multiple_of(page_rows.min(self.strip_blocks))
-            && (2..=INDEX_ENTRIES as u32).contains(&fanout)
+            && (1..=most_page_entries(self.checksum) / self.row_entries()).contains(&page_rows)
+            && (self.checksum != Checksum::Crc32c
+                || page_rows
+                    .max(self.strip_blocks)
+                    .is_multiple_of(page_rows.min(self.strip_blocks)))
+            && (2..=most_references(self.checksum)).contains(&fanout)
             && (1..=8).contains(&transactions)
             && (1..=256).contains(&transaction_rows)
             && (2 * self.ring_blocks_for(transaction_rows as usize)..=16384).contains(&ring_blocks)
-            && (1..=fanout / self.band_pages()).contains(&zone_bands)
+            && (1..=self.most_zone_bands()).contains(&zone_bands)
     }
 }
 
 /// Sizes for real drives. The page's rows and the zone's bands are fitted afterwards.
-fn production_shape(journal_blocks: u64, shards: u32, width: u32, version: u32) -> Shape {
+fn production_shape(journal_blocks: u64, shards: u32, width: u32, format: Format) -> Shape {
+    let Format { version, checksum, .. } = format;
     let transactions = 4;
     let areas = 2 * transactions + 1;
     let shard_blocks = (journal_blocks / u64::from(shards)).clamp(MIN_SHARD_BLOCKS, 1 << 20) as u32;
@@ -206,7 +254,7 @@ fn production_shape(journal_blocks: u64, shards: u32, width: u32, version: u32) 
     let longest_ring = (32768 / (width * shards)).clamp(if version == 1 { 256 } else { 64 }, 4096);
     Shape {
         page_rows: u32::MAX,
-        fanout: INDEX_ENTRIES as u32,
+        fanout: most_references(checksum),
         ring_blocks: (shard_blocks - areas * transaction_rows).min(longest_ring),
         transactions,
         transaction_rows,

@@ -5,9 +5,10 @@
 
 use arrayvec::ArrayVec;
 
+use super::entry::{Entry, Word};
 use super::geometry::{Family, Geometry};
-use super::node::Node;
-use super::root::TOP_ENTRIES;
+use super::node::{Node, index_levels, reference_bytes};
+use super::root::top_references;
 use crate::parity::Code;
 use crate::units::{Columns, HostBlock, MemberBlock, Page, Row, Slot, Slots};
 
@@ -35,6 +36,11 @@ pub struct Layout {
     /// Distinct parity blocks to compute for a row: none for a mirror.
     pub parities: usize,
     pub row_entries: usize,
+    /// The words of one entry, which are a power of two, and of all a row's.
+    pub entry_words: usize,
+    pub row_words: usize,
+    /// The level of the index blocks that a root names.
+    pub top_level: u8,
     pub strip: u64,
     pub page_rows: u64,
     pub band_rows: u64,
@@ -83,7 +89,9 @@ impl Layout {
         let band_pages = u64::from(geometry.band_pages());
         let band_rows = u64::from(shape.page_rows) * band_pages;
         let zone_rows = band_rows * u64::from(shape.zone_bands);
-        let zone_cells = band_pages * u64::from(shape.zone_bands) + 2 * shards;
+        let (entry_words, top_level) =
+            (geometry.checksum.bytes() / 4, index_levels(geometry.checksum));
+        let zone_cells = band_pages * u64::from(shape.zone_bands) + u64::from(top_level) * shards;
         let (code, parities, metadata) = match geometry.family {
             Family::Xor => (Code::Xor { data }, 1, zone_cells.div_ceil(width) * 3 * 2),
             Family::Pq => (Code::Pq { data }, 2, zone_cells.div_ceil(width) * 4 * 2),
@@ -100,6 +108,9 @@ impl Layout {
             data,
             parities,
             row_entries: geometry.row_entries() as usize,
+            entry_words,
+            row_words: geometry.row_entries() as usize * entry_words,
+            top_level,
             strip: geometry.strip_blocks.into(),
             page_rows: shape.page_rows.into(),
             band_rows,
@@ -142,6 +153,28 @@ impl Layout {
         if self.is_mirror() { 0 } else { column }
     }
 
+    /// One of the entries in a row's words.
+    #[inline(always)]
+    pub fn entry(&self, row: &[Word], entry: usize) -> Entry {
+        Entry::from_words(&row[entry * self.entry_words..][..self.entry_words])
+    }
+
+    #[inline(always)]
+    pub fn set_entry(&self, row: &mut [Word], entry: usize, to: Entry) {
+        to.store(&mut row[entry * self.entry_words..][..self.entry_words]);
+    }
+
+    /// The first word of each of a row's entries.
+    #[inline(always)]
+    pub fn states(&self, row: &[Word]) -> impl Iterator<Item = Word> {
+        (0..self.row_entries).map(move |entry| row[entry * self.entry_words])
+    }
+
+    /// How much of a zone is rows, in parts of 2³².
+    pub fn share_of_rows(&self) -> u64 {
+        (self.zone_rows << 32) / self.zone_blocks
+    }
+
     pub fn stripe_blocks(&self) -> u64 {
         self.strip * self.data as u64
     }
@@ -155,8 +188,16 @@ impl Layout {
 
     /// Rows that the index can describe.
     pub fn max_rows(&self) -> u64 {
-        let shard_pages = TOP_ENTRIES as u64 * u64::from(self.geometry.shape.fanout).pow(2);
+        let under_top = u64::from(self.geometry.shape.fanout).pow(self.top_level.into());
+        let named = top_references(self.geometry.checksum) as u64 * under_top;
+        // A delta has 32 bits for its page.
+        let shard_pages = named.min(u32::MAX.into());
         shard_pages / self.band_pages * self.shards * self.band_rows
+    }
+
+    /// The memory that the references to the pages of that many rows take.
+    pub fn index_bytes(&self, rows: u64) -> u64 {
+        rows.div_ceil(self.page_rows) * reference_bytes(self.geometry.checksum) as u64
     }
 
     /// The least size of a member that holds `rows` rows, which is not zero.
@@ -208,9 +249,8 @@ impl Layout {
         self.page_rows.min(rows.saturating_sub(self.first_row(page).0)) as usize
     }
 
-    /// Entries in a page.
-    pub fn page_entries(&self) -> usize {
-        self.page_rows as usize * self.row_entries
+    pub fn page_words(&self) -> usize {
+        self.page_rows as usize * self.row_words
     }
 
     pub fn lane_of(&self, row: Row) -> usize {
@@ -321,7 +361,7 @@ impl Layout {
     }
 
     fn zone_pages(&self) -> u64 {
-        self.zone_cells - 2 * self.shards
+        self.zone_cells - u64::from(self.top_level) * self.shards
     }
 
     /// The zone and the cell of a page or index block.
@@ -353,10 +393,10 @@ impl Layout {
         self.cell_copies(self.cell_of(node), side)
     }
 
-    /// The cells of a shard's level 2 index blocks, in an array of any size. Its checksum log has
+    /// The cells of a shard's top index blocks, in an array of any size. Its checksum log has
     /// the same cell of every other zone.
     fn top_cells(&self, shard: usize) -> impl Iterator<Item = (u64, u64)> {
-        (0..).map(move |number| self.cell_of(Node { shard, level: 2, number }))
+        (0..).map(move |number| self.cell_of(Node { shard, level: self.top_level, number }))
     }
 
     /// The payload area that recovery uses. It follows those of the transactions.

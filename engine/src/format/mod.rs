@@ -2,6 +2,8 @@
 //!
 //! Every parser here takes bytes that may be anything, and answers without panicking.
 
+pub mod digest;
+pub mod entry;
 #[cfg(feature = "testing")]
 pub mod fuzz;
 pub mod geometry;
@@ -83,11 +85,15 @@ pub struct Seal {
 }
 
 impl Seal {
-    fn crc(self, block: &Block) -> u32 {
+    fn seed(self) -> [u8; 24] {
         let mut seed = [0; 24];
         seed[..16].copy_from_slice(self.array.as_bytes());
         seed[16..].copy_from_slice(&self.position.to_le_bytes());
-        simd::crc32c_of_body(crc32c::crc32c(&seed), block)
+        seed
+    }
+
+    fn crc(self, block: &Block) -> u32 {
+        simd::crc32c_of_body(crc32c::crc32c(&self.seed()), block)
     }
 
     /// Makes `block` out of what `body` writes, padded with zeros. Returns its CRC.

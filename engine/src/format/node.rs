@@ -1,40 +1,42 @@
-//! The tree of checksums: pages at the bottom, two levels of index blocks above, then the root.
+//! The tree of checksums: pages at the bottom, some levels of index blocks above, then the root.
 
 use bytes::BufMut;
-use uuid::Uuid;
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::IntoBytes;
 
-use super::{Kind, Seal, stored_crc};
-use crate::{BLOCK_SIZE, Block};
+use super::Kind;
+use super::digest::{Digest, StrongSeal, rest_bytes};
+use super::entry::{Checks, Word};
+use crate::{BLOCK_SIZE, Block, Checksum};
 
 const HEADER: usize = 16;
-pub const PAGE_ENTRIES: usize = (BLOCK_SIZE - HEADER) / size_of::<Entry>();
-pub const INDEX_ENTRIES: usize = (BLOCK_SIZE - HEADER) / size_of::<NodeRef>();
-/// Pages, and the two levels of index blocks.
-pub const LEVELS: usize = 3;
+/// The most that a page holds.
+pub const PAGE_WORDS: usize = (BLOCK_SIZE - HEADER) / size_of::<Word>();
+/// Pages, and the most levels of index blocks.
+pub const MOST_LEVELS: usize = 1 + index_levels(Checksum::Sha256) as usize;
 
-/// A block's state and checksum in one word, so that a reader on any core gets both at once.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, FromBytes, IntoBytes)]
-#[repr(transparent)]
-pub struct Entry(pub u32);
-
-impl Entry {
-    /// Reads as zeros, and counts as zeros in parity.
-    pub const UNWRITTEN: Self = Self(0);
-    /// Reads as a media error, and counts as zeros in parity.
-    pub const LOST: Self = Self(1);
-
-    /// The entry of a block with this checksum. The two that name states are moved aside.
-    pub fn of(checksum: u32) -> Self {
-        Self(if checksum < 2 { checksum + 2 } else { checksum })
-    }
-
-    pub fn is_valid(self) -> bool {
-        self.0 >= 2
+/// Longer digests make for more pages and fewer references in a block, and so for a deeper tree.
+pub const fn index_levels(checksum: Checksum) -> u8 {
+    match checksum {
+        Checksum::Crc32c => 2,
+        Checksum::Xxh3 => 3,
+        Checksum::Sha256 => 4,
     }
 }
 
-/// A parent's record of a node: its CRC, its live side, and when it was written.
+/// A [`NodeRef`], and then the rest of the node's digest.
+pub fn reference_bytes(checksum: Checksum) -> usize {
+    size_of::<NodeRef>() + rest_bytes(checksum)
+}
+
+pub fn most_page_entries(checksum: Checksum) -> u32 {
+    ((BLOCK_SIZE - HEADER - rest_bytes(checksum)) / checksum.bytes()) as u32
+}
+
+pub fn most_references(checksum: Checksum) -> u32 {
+    ((BLOCK_SIZE - HEADER - rest_bytes(checksum)) / reference_bytes(checksum)) as u32
+}
+
+/// A parent's record of a node: the first word of its digest, its live side, and when it was written.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct NodeRef(pub u64);
 
@@ -48,6 +50,13 @@ impl NodeRef {
     /// For a node whose parent is lost. It counts as written, and no copy of it will verify, so
     /// the blocks under it read as errors and not as zeros.
     pub const UNKNOWN: Self = Self(Self::WRITTEN);
+
+    /// The bytes of that many such references.
+    pub fn unknown_list(checksum: Checksum, count: usize) -> Vec<u8> {
+        let mut one = Self::UNKNOWN.0.to_le_bytes().to_vec();
+        one.resize(reference_bytes(checksum), 0);
+        one.repeat(count)
+    }
 
     /// The reference to this node once `checkpoint` has rewritten it, on its other side.
     pub fn rewritten(self, crc: u32, checkpoint: u64, has_lost: bool) -> Self {
@@ -103,54 +112,60 @@ pub struct Node {
 }
 
 impl Node {
-    pub(super) fn seal(self, array: Uuid) -> Seal {
-        let kind = if self.level == 0 { Kind::Page } else { Kind::Index };
-        let position = u64::from(self.level) << 56 | (self.shard as u64) << 48 | self.number as u64;
-        Seal { array, kind, position }
+    fn position(self) -> u64 {
+        u64::from(self.level) << 56 | (self.shard as u64) << 48 | self.number as u64
     }
 
-    /// Writes the node, given its entries as bytes. Returns its CRC.
-    pub fn encode<const N: usize>(
+    pub(super) fn seal(self, checks: &Checks) -> StrongSeal {
+        checks.seal(if self.level == 0 { Kind::Page } else { Kind::Index }, self.position())
+    }
+
+    /// Writes the node. `contents` is given the room for its words or references, and returns how
+    /// many bytes it has filled.
+    pub fn encode(
         self,
-        array: Uuid,
-        entries: impl Iterator<Item = [u8; N]>,
+        checks: &Checks,
+        contents: impl FnOnce(&mut [u8]) -> usize,
         block: &mut Block,
-    ) -> u32 {
-        let seal = self.seal(array);
-        seal.write(block, |out| {
-            out.put_u64_le(seal.position);
-            let (slots, _) = out.as_chunks_mut::<N>();
-            let count = slots.iter_mut().zip(entries).map(|(slot, entry)| *slot = entry).count();
-            *out = &mut std::mem::take(out)[count * N..];
+    ) -> Digest {
+        self.seal(checks).write(block, |out| {
+            out.put_u64_le(self.position());
+            let filled = contents(out);
+            *out = &mut std::mem::take(out)[filled..];
         })
     }
 
-    /// Whether `block` is the version of this node that `reference` names.
-    pub fn matches(self, array: Uuid, reference: NodeRef, block: &Block) -> bool {
-        (stored_crc(block) == reference.0 as u32 || planted!(IndexIgnored))
-            && self.seal(array).open(block).is_some()
+    /// Whether `block` is the version of this node that has this digest.
+    pub fn matches(self, checks: &Checks, digest: Digest, block: &Block) -> bool {
+        (Digest::stored_in(checks.checksum, block) == digest || planted!(IndexIgnored))
+            && self.seal(checks).open(block).is_some()
     }
 }
 
-pub fn page_entries(block: &Block) -> [Entry; PAGE_ENTRIES] {
-    let mut entries = [Entry::UNWRITTEN; PAGE_ENTRIES];
-    entries.as_mut_bytes().copy_from_slice(&block[HEADER..]);
-    entries.iter_mut().for_each(|entry| entry.0 = u32::from_le(entry.0));
-    entries
+/// The contents of a page, for [`Node::encode`].
+pub fn put_words(words: impl Iterator<Item = Word>, out: &mut [u8]) -> usize {
+    let slots = out.as_chunks_mut().0.iter_mut();
+    size_of::<Word>() * slots.zip(words).map(|(slot, word)| *slot = word.0.to_le_bytes()).count()
 }
 
-pub fn index_entries(block: &Block) -> impl Iterator<Item = NodeRef> {
-    block[HEADER..].as_chunks().0.iter().map(|word| NodeRef(u64::from_le_bytes(*word)))
+/// Those beyond the page's rows mean nothing.
+pub fn page_words(block: &Block) -> [Word; PAGE_WORDS] {
+    let mut words = [Word::UNWRITTEN; PAGE_WORDS];
+    words.as_mut_bytes().copy_from_slice(&block[HEADER..]);
+    words.iter_mut().for_each(|word| word.0 = u32::from_le(word.0));
+    words
+}
+
+/// An index block from its first reference on.
+pub fn references(block: &Block) -> &[u8] {
+    &block[HEADER..]
 }
 
 #[cfg(test)]
 mod tests {
-    use super::*;
+    use uuid::Uuid;
 
-    #[test]
-    fn a_checksum_never_reads_as_a_state() {
-        assert!([0, 1, 2, 3, u32::MAX].into_iter().all(|sum| Entry::of(sum).is_valid()));
-    }
+    use super::*;
 
     #[test]
     fn stamps_never_hide_a_change_when_they_wrap() {
@@ -177,14 +192,20 @@ mod tests {
 
     #[test]
     fn a_node_validates_only_as_itself_and_only_in_its_version() {
-        let (array, node) = (Uuid::from_u128(1), Node { shard: 1, level: 0, number: 5 });
-        let mut block = [0xff; BLOCK_SIZE];
-        let crc = node.encode(array, [9u32, 8].into_iter().map(u32::to_le_bytes), &mut block);
-        let reference = NodeRef::default().rewritten(crc, 1, false);
-        assert!(node.matches(array, reference, &block));
-        assert_eq!(page_entries(&block)[..3], [9, 8, 0].map(Entry));
-        assert!(!node.matches(Uuid::from_u128(2), reference, &block));
-        assert!(!Node { number: 6, ..node }.matches(array, reference, &block));
-        assert!(!node.matches(array, reference.rewritten(crc ^ 1, 2, false), &block));
+        for checksum in Checksum::ALL {
+            let checks = Checks { array: Uuid::from_u128(1), checksum };
+            let (node, mut block) = (Node { shard: 1, level: 0, number: 5 }, [0xff; BLOCK_SIZE]);
+            let words = [9, 8].map(Word).into_iter();
+            let digest = node.encode(&checks, |out| put_words(words, out), &mut block);
+            assert!(node.matches(&checks, digest, &block));
+            assert_eq!(page_words(&block)[..3], [9, 8, 0].map(Word));
+            assert!(!node.matches(&Checks { array: Uuid::from_u128(2), ..checks }, digest, &block));
+            assert!(!Node { number: 6, ..node }.matches(&checks, digest, &block));
+            for byte in 0..checksum.bytes() {
+                let mut other = digest;
+                other.0[byte] ^= 1;
+                assert!(!node.matches(&checks, other, &block));
+            }
+        }
     }
 }

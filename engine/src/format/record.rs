@@ -4,28 +4,31 @@
 //! *items*. A batch names the one before it, which was durable when it was written.
 
 use bytes::{Buf, BufMut};
-use uuid::Uuid;
 
+use super::Kind;
+use super::digest::{StrongSeal, rest_bytes};
+use super::entry::{Checks, Word};
 use super::layout::{Layout, Rotation};
-use super::node::Entry;
-use super::{Kind, Seal};
 use crate::units::{Columns, MemberBlock, Row, Slot};
-use crate::{BLOCK_SIZE, Block, MAX_MEMBERS};
+use crate::{BLOCK_SIZE, Block, Checksum, MAX_MEMBERS};
 
 const BLOCK_HEADER: usize = 48;
-/// Bytes of a batch that each block carries.
-pub const BLOCK_BYTES: usize = BLOCK_SIZE - BLOCK_HEADER;
 const ITEM_HEADER: usize = 5;
 const ROW_HEADER: usize = 17;
 /// Counters stop well short of overflowing, whatever a damaged block says.
 pub const MAX_COUNT: u64 = 1 << 62;
 
-pub fn item_bytes(rows: usize, row_entries: usize) -> usize {
-    ITEM_HEADER + rows * (ROW_HEADER + 4 * row_entries)
+pub fn item_bytes(rows: usize, row_words: usize) -> usize {
+    ITEM_HEADER + rows * (ROW_HEADER + size_of::<Word>() * row_words)
 }
 
-pub fn blocks_for(bytes: usize) -> usize {
-    bytes.div_ceil(BLOCK_BYTES)
+/// Bytes of a batch that each block carries.
+pub fn block_bytes(checksum: Checksum) -> usize {
+    BLOCK_SIZE - BLOCK_HEADER - rest_bytes(checksum)
+}
+
+pub fn blocks_for(checksum: Checksum, bytes: usize) -> usize {
+    bytes.div_ceil(block_bytes(checksum))
 }
 
 /// Names a batch. A start of the array uses each sequence number once, so no two share one.
@@ -54,31 +57,38 @@ pub struct RecordBlock<'a> {
     pub bytes: &'a [u8],
 }
 
-pub(super) fn seal(array: Uuid, at: MemberBlock) -> Seal {
-    Seal { array, kind: Kind::Record, position: at.0 }
+pub(super) fn seal(checks: &Checks, at: MemberBlock) -> StrongSeal {
+    checks.seal(Kind::Record, at.0)
 }
 
 impl Batch {
-    pub fn after(previous: BatchId, generation: u64, bytes: usize) -> Self {
-        let (first, end) = (previous.end, previous.end + blocks_for(bytes) as u64);
+    pub fn after(previous: BatchId, generation: u64, bytes: usize, checksum: Checksum) -> Self {
+        let (first, end) = (previous.end, previous.end + blocks_for(checksum, bytes) as u64);
         Self { id: BatchId { generation, first, end }, previous, bytes }
     }
 
     pub fn blocks(&self) -> usize {
-        blocks_for(self.bytes)
+        (self.id.end - self.id.first) as usize
     }
 
     /// Writes block `index` of the batch whose contents are `items`, to lie at `at`.
-    pub fn encode(&self, array: Uuid, at: MemberBlock, index: usize, items: &[u8], to: &mut Block) {
-        let rest = &items[index * BLOCK_BYTES..];
-        seal(array, at).write(to, |out| {
+    pub fn encode(
+        &self,
+        checks: &Checks,
+        at: MemberBlock,
+        index: usize,
+        items: &[u8],
+        to: &mut Block,
+    ) {
+        let rest = &items[index * block_bytes(checks.checksum)..];
+        seal(checks, at).write(to, |out| {
             out.put_u64_le(self.id.generation);
             out.put_u64_le(self.id.first);
             out.put_u64_le(self.previous.generation);
             out.put_u64_le(self.previous.first);
             out.put_u32_le(self.bytes as u32);
             out.put_u32_le(index as u32);
-            out.put_slice(&rest[..rest.len().min(BLOCK_BYTES)]);
+            out.put_slice(&rest[..rest.len().min(out.len())]);
         });
     }
 }
@@ -86,23 +96,24 @@ impl Batch {
 impl<'a> RecordBlock<'a> {
     /// Reads the block found at `at` in the ring of `lane`.
     pub fn decode(
-        array: Uuid,
+        checks: &Checks,
         layout: &Layout,
         lane: usize,
         at: MemberBlock,
         block: &'a Block,
     ) -> Option<Self> {
-        let mut body = seal(array, at).open(block)?;
+        let mut body = seal(checks, at).open(block)?;
         let (generation, first) = (body.get_u64_le(), body.get_u64_le());
         let previous =
             BatchId { generation: body.get_u64_le(), first: body.get_u64_le(), end: first };
         let (bytes, index) = (body.get_u32_le() as usize, body.get_u32_le() as usize);
+        let blocks = blocks_for(checks.checksum, bytes);
         let sane = first < MAX_COUNT
-            && index < blocks_for(bytes)
-            && blocks_for(bytes) as u64 <= layout.ring_blocks()
+            && index < blocks
+            && blocks as u64 <= layout.ring_blocks()
             && layout.ring(lane, first + index as u64) == at;
-        let batch = sane.then(|| Batch::after(previous, generation, bytes))?;
-        let bytes = &body[..(bytes - index * BLOCK_BYTES).min(BLOCK_BYTES)];
+        let batch = sane.then(|| Batch::after(previous, generation, bytes, checks.checksum))?;
+        let bytes = &body[..(bytes - index * body.len()).min(body.len())];
         (previous < batch.id).then_some(Self { batch, index, bytes })
     }
 }
@@ -136,7 +147,7 @@ pub struct Item {
     pub area: usize,
     pub rows: Vec<RowChange>,
     /// All the new entries of each row, in turn.
-    pub entries: Vec<Entry>,
+    pub entries: Vec<Word>,
 }
 
 /// Appends an item: each of `rows` is a change, and all of that row's new entries.
@@ -145,7 +156,7 @@ pub fn put_item<'a>(
     stage: Stage,
     transaction: usize,
     area: usize,
-    rows: impl Iterator<Item = (&'a RowChange, &'a [Entry])>,
+    rows: impl Iterator<Item = (&'a RowChange, &'a [Word])>,
 ) {
     out.extend_from_slice(&[stage as u8, transaction as u8, area as u8]);
     let count_at = out.len();
@@ -155,7 +166,7 @@ pub fn put_item<'a>(
 }
 
 #[inline]
-fn put_row(out: &mut Vec<u8>, change: &RowChange, entries: &[Entry]) {
+fn put_row(out: &mut Vec<u8>, change: &RowChange, entries: &[Word]) {
     let mut header = [0; ROW_HEADER];
     let mut fields = &mut header[..];
     fields.put_u64_le(change.row.0);
@@ -163,7 +174,7 @@ fn put_row(out: &mut Vec<u8>, change: &RowChange, entries: &[Entry]) {
     fields.put_u32_le(change.logged.bits());
     fields.put_u8(change.partial.into());
     out.extend_from_slice(&header);
-    entries.iter().for_each(|entry| out.extend_from_slice(&entry.0.to_le_bytes()));
+    entries.iter().for_each(|word| out.extend_from_slice(&word.0.to_le_bytes()));
 }
 
 impl Item {
@@ -193,7 +204,7 @@ impl Item {
         let (transaction, area) = (header.get_u8().into(), header.get_u8().into());
         let count = usize::from(header.get_u16_le());
         let recovery = stage == Stage::Commit && area == layout.transactions();
-        let (whole, rest) = bytes.split_at_checked(item_bytes(count, layout.row_entries))?;
+        let (whole, rest) = bytes.split_at_checked(item_bytes(count, layout.row_words))?;
         if transaction >= layout.transactions()
             || (area != transaction && !recovery)
             || count > layout.transaction_rows()
@@ -217,14 +228,14 @@ impl Item {
                 return None;
             }
             item.rows.push(change);
-            item.entries.extend((0..layout.row_entries).map(|_| Entry(body.get_u32_le())));
+            item.entries.extend((0..layout.row_words).map(|_| Word(body.get_u32_le())));
         }
         Some(item)
     }
 
     /// Each row with its new entries.
-    pub fn rows(&self, layout: &Layout) -> impl Iterator<Item = (&RowChange, &[Entry])> + Clone {
-        self.rows.iter().zip(self.entries.chunks(layout.row_entries))
+    pub fn rows(&self, layout: &Layout) -> impl Iterator<Item = (&RowChange, &[Word])> + Clone {
+        self.rows.iter().zip(self.entries.chunks(layout.row_words))
     }
 }
 

@@ -1,17 +1,22 @@
 //! A shard's root: the top of its index, and the ends of its log and of its lane's journal.
 
-use uuid::Uuid;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
+use super::digest::{Digest, MOST_REST, StrongSeal, rest_bytes};
+use super::entry::Checks;
 use super::log::LogBounds;
-use super::node::NodeRef;
+use super::node::reference_bytes;
 use super::record::{BatchId, MAX_COUNT};
-use super::{Kind, Seal, assert_offsets, layout_of};
-use crate::{Block, MAX_MEMBERS, ScrubReport};
+use super::{Kind, assert_offsets, layout_of};
+use crate::{Block, Checksum, MAX_MEMBERS, ScrubReport};
 
-/// Index blocks of the upper level that a root names.
-pub const TOP_ENTRIES: usize = 384;
+const TOP_BYTES: usize = 3072;
+
+/// Index blocks of the top level that a root names.
+pub fn top_references(checksum: Checksum) -> usize {
+    TOP_BYTES / reference_bytes(checksum)
+}
 
 /// How far a shard has been rebuilt on a slot's new member.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -57,8 +62,8 @@ pub struct Root {
     pub lost_blocks: u64,
     pub marks: Marks,
     pub log: LogBounds,
-    /// Up to `TOP_ENTRIES`, without the unwritten ones at the end.
-    pub top: Vec<NodeRef>,
+    /// Up to `top_references`, as in an index block. Unwritten ones at the end may be left out.
+    pub top: Vec<u8>,
 }
 
 #[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
@@ -77,19 +82,20 @@ struct RawRoot {
     scrub_repaired: U64,
     scrub_unrecoverable: U64,
     rebuilds: [RawRebuildMark; MAX_MEMBERS],
-    top: [U64; TOP_ENTRIES],
+    top: [u8; TOP_BYTES],
     log_capacity: U64,
     log_tail: U64,
     log_head: U64,
     log_head_place: U64,
-    log_head_crc: U32,
+    log_head_first: U32,
+    log_head_rest: [u8; MOST_REST],
 }
 
 assert_offsets! {
     RawRoot {
         generation: 8, number: 16, complete: 24, tail: 32, head: 56, used_blocks: 80, scrub_id: 96,
-        rebuilds: 136, top: 776, log_capacity: 3848, log_head_crc: 3880,
-    } ends at 3884
+        rebuilds: 136, top: 776, log_capacity: 3848, log_head_first: 3880,
+    } ends at 3912
 }
 
 #[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
@@ -108,8 +114,8 @@ struct RawRebuildMark {
     cursor: U32,
 }
 
-pub(super) fn seal(array: Uuid, shard: usize) -> Seal {
-    Seal { array, kind: Kind::Root, position: shard as u64 }
+pub(super) fn seal(checks: &Checks, shard: usize) -> StrongSeal {
+    checks.seal(Kind::Root, shard as u64)
 }
 
 impl Root {
@@ -130,14 +136,14 @@ impl Root {
         (self.generation, self.number)
     }
 
-    pub fn encode(&self, array: Uuid, shard: usize, block: &mut Block) {
+    pub fn encode(&self, checks: &Checks, shard: usize, block: &mut Block) {
         let batch = |id: BatchId| RawBatchId {
             generation: id.generation.into(),
             first: id.first.into(),
             end: id.end.into(),
         };
         let scrub = self.marks.scrub;
-        let raw = RawRoot {
+        let mut raw = RawRoot {
             generation: self.generation.into(),
             number: self.number.into(),
             complete: self.complete.into(),
@@ -155,18 +161,20 @@ impl Root {
                 since: mark.since.into(),
                 cursor: mark.cursor.into(),
             }),
-            top: std::array::from_fn(|index| self.top.get(index).map_or(0, |it| it.0).into()),
+            top: [0; TOP_BYTES],
             log_capacity: self.log.capacity.into(),
             log_tail: self.log.tail.into(),
             log_head: self.log.head.into(),
             log_head_place: self.log.head_place.into(),
-            log_head_crc: self.log.head_crc.into(),
+            log_head_first: self.log.head_digest.first().into(),
+            log_head_rest: std::array::from_fn(|index| self.log.head_digest.0[4 + index]),
         };
-        seal(array, shard).write_layout(block, &raw);
+        raw.top[..self.top.len()].copy_from_slice(&self.top);
+        seal(checks, shard).write_layout(block, &raw);
     }
 
-    pub fn decode(array: Uuid, shard: usize, block: &Block) -> Option<Self> {
-        seal(array, shard).open(block)?;
+    pub fn decode(checks: &Checks, shard: usize, block: &Block) -> Option<Self> {
+        seal(checks, shard).open(block)?;
         let raw: &RawRoot = layout_of(block);
         let count = |word: U64| Some(word.get()).filter(|&word| word < MAX_COUNT);
         let batch = |&RawBatchId { generation, first, end }: &RawBatchId| {
@@ -187,7 +195,9 @@ impl Root {
             since: mark.since.get(),
             cursor: mark.cursor.get(),
         });
-        let used = raw.top.iter().rposition(|&word| word != 0).map_or(0, |last| last + 1);
+        let (size, rest) = (reference_bytes(checks.checksum), rest_bytes(checks.checksum));
+        let is_used = |reference: &[u8]| reference.iter().any(|&byte| byte != 0);
+        let used = raw.top.chunks_exact(size).rposition(is_used).map_or(0, |last| last + 1);
         let root = Self {
             generation: count(raw.generation)?,
             number: count(raw.number)?,
@@ -202,9 +212,9 @@ impl Root {
                 tail: count(raw.log_tail)?,
                 head: count(raw.log_head)?,
                 head_place: count(raw.log_head_place)?,
-                head_crc: raw.log_head_crc.get(),
+                head_digest: Digest::new(raw.log_head_first.get(), &raw.log_head_rest[..rest]),
             },
-            top: raw.top[..used].iter().map(|word| NodeRef(word.get())).collect(),
+            top: raw.top[..used * size].to_vec(),
         };
         let ordered = root.tail <= root.head && root.tail.end <= root.head.end;
         (ordered && root.log.is_valid()).then_some(root)
@@ -213,6 +223,8 @@ impl Root {
 
 #[cfg(test)]
 mod tests {
+    use uuid::Uuid;
+
     use super::*;
     use crate::BLOCK_SIZE;
     use crate::format::stored_crc;
@@ -240,15 +252,21 @@ mod tests {
             lost_blocks: 11,
             marks: Marks { scrub: ScrubMark { id: 12, cursor: 13, found }, rebuilds },
             log: LogBounds::default(),
-            top: (1..=TOP_ENTRIES as u64).map(NodeRef).collect(),
+            top: (1..=384).flat_map(u64::to_le_bytes).collect(),
         };
-        let (array, mut block) = (Uuid::from_u128(77), [0xff; BLOCK_SIZE]);
-        root.encode(array, 3, &mut block);
+        let checks = Checks { array: Uuid::from_u128(77), checksum: Checksum::Crc32c };
+        let mut block = [0xff; BLOCK_SIZE];
+        root.encode(&checks, 3, &mut block);
         assert_eq!(stored_crc(&block), 0xd8c3_1c2f);
-        assert_eq!(Root::decode(array, 2, &block), None);
-        let log = LogBounds { capacity: 9, tail: 20, head: 25, head_place: 2, head_crc: 7 };
-        let root = Root { log, ..root };
-        root.encode(array, 3, &mut block);
-        assert_eq!(Root::decode(array, 3, &block), Some(root));
+        for checksum in Checksum::ALL {
+            let (checks, head_digest) =
+                (&Checks { checksum, ..checks }, Digest::of(checksum, b"a"));
+            let log = LogBounds { capacity: 9, tail: 20, head: 25, head_place: 2, head_digest };
+            let top = root.top[..top_references(checksum) * reference_bytes(checksum)].to_vec();
+            let root = Root { log, top, ..root };
+            root.encode(checks, 3, &mut block);
+            assert_eq!(Root::decode(checks, 2, &block), None);
+            assert_eq!(Root::decode(checks, 3, &block), Some(root));
+        }
     }
 }

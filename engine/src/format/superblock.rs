@@ -11,13 +11,14 @@ use zerocopy::TryFromBytes;
 
 #[cfg(feature = "testing")]
 pub(super) use self::bytes::seal;
+use super::entry::Checks;
 use super::geometry::Geometry;
 use super::layout::Layout;
 use super::record::MAX_COUNT;
 use crate::units::{MemberBlock, Slot, Slots};
 use crate::{
-    BLOCK_SIZE, Block, ErrorCounts, JournalMode, RecoveryReport, SECTOR_SIZE, ScrubReport,
-    ScrubState,
+    BLOCK_SIZE, Block, Checksum, ErrorCounts, JournalMode, RecoveryReport, SECTOR_SIZE,
+    ScrubReport, ScrubState,
 };
 
 /// Members, replacements and spares together.
@@ -161,6 +162,10 @@ impl Superblock {
         Layout::new(self.geometry).with_lanes(self.lanes)
     }
 
+    pub fn checks(&self) -> Checks {
+        Checks { array: self.array, checksum: self.geometry.checksum }
+    }
+
     pub fn host_block_size(&self) -> usize {
         if self.version >= 2 && self.compat & SMALL_SECTORS != 0 { SECTOR_SIZE } else { BLOCK_SIZE }
     }
@@ -214,6 +219,7 @@ impl Superblock {
         };
         let members = &self.members;
         (1..=layout.max_rows()).contains(&self.rows)
+            && (self.version > 1 || self.geometry.checksum == Checksum::Crc32c)
             && (1..=self.geometry.shards).contains(&self.lanes)
             && self.rows.is_multiple_of(layout.strip)
             && if layout.is_mirror() { self.slots.is_subset(all) } else { self.slots == all }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use crate::array::{Array, LaneShared};
 use crate::cache::Cache;
+use crate::format::entry::Checks;
 use crate::format::layout::Layout;
 
 #[derive(Clone)]
@@ -15,6 +16,10 @@ pub struct Context {
 impl Context {
     pub fn layout(&self) -> &Layout {
         &self.array.layout
+    }
+
+    pub fn checks(&self) -> &Checks {
+        &self.array.checks
     }
 
     pub fn shared(&self) -> &LaneShared {

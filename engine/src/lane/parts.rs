@@ -56,7 +56,7 @@ impl Parts {
     pub fn for_test(array: &Arc<Array>, frames: usize) -> (Self, Scheduler) {
         let scheduler = Scheduler::default();
         let parts = Self::new(array, 0, &scheduler);
-        parts.shards.iter().for_each(|shard| shard.index.allocate());
+        parts.shards.iter().for_each(|shard| assert!(shard.index.allocate()));
         parts.frames.allocate(frames).unwrap();
         (parts, scheduler)
     }

@@ -2,14 +2,14 @@
 
 use super::{check, race};
 use crate::cache::{Cache, Frame};
-use crate::format::node::Entry;
+use crate::format::entry::Word;
 use crate::units::Page;
 
 const ENTRIES: usize = 2;
 
 /// No two pages have an entry in common, and none is that of a new frame.
-fn entries(page: u64) -> [Entry; ENTRIES] {
-    std::array::from_fn(|index| Entry(100 * (page as u32 + 1) + index as u32))
+fn entries(page: u64) -> [Word; ENTRIES] {
+    std::array::from_fn(|index| Word(100 * (page as u32 + 1) + index as u32))
 }
 
 fn load(cache: &Cache, frame: u32, page: u64) {
@@ -17,9 +17,9 @@ fn load(cache: &Cache, frame: u32, page: u64) {
     cache.open(Frame(frame), &entries(page));
 }
 
-fn read(cache: &Cache, page: u64) -> Option<[Entry; ENTRIES]> {
-    let mut out = [Entry::UNWRITTEN; ENTRIES];
-    cache.read(Page(page), 0, 1, &mut out).then_some(out)
+fn read(cache: &Cache, page: u64) -> Option<[Word; ENTRIES]> {
+    let mut out = [Word::UNWRITTEN; ENTRIES];
+    cache.read(Page(page), |index| index, &mut out).then_some(out)
 }
 
 /// Fills the frames with the pages `before`. Then reads `page` while `lane` runs, which may miss but
@@ -85,7 +85,7 @@ fn an_entry_that_is_being_stored_is_old_or_new_and_the_page_stays_readable() {
     check(|| {
         let cache = Cache::new(1, ENTRIES).unwrap();
         load(&cache, 0, 1);
-        let ([first, old], new) = (entries(1), Entry(7));
+        let ([first, old], new) = (entries(1), Word(7));
         let ((), found) = race(|| cache.store(Frame(0), 1, [new].into_iter()), || read(&cache, 1));
         assert!(found == Some([first, old]) || found == Some([first, new]), "{found:?}");
     });

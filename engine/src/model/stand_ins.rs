@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::format::node::Entry;
+use crate::format::entry::Word;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::atomic::{AtomicU32, AtomicUsize};
 use crate::sync::{Mutex, lock};
@@ -51,7 +51,7 @@ pub fn zeroed<T: Default>(count: usize) -> Option<Box<[T]>> {
     Some((0..count).map(|_| T::default()).collect())
 }
 
-pub fn fill(words: &[AtomicU32], entries: &[Entry]) {
+pub fn fill(words: &[AtomicU32], entries: &[Word]) {
     words.iter().zip(entries).for_each(|(word, entry)| word.store(entry.0, Relaxed));
 }
 

@@ -13,12 +13,13 @@ use super::requests::{PieceId, RequestId, Requests};
 use super::verify::{self, CachedRow, Degraded};
 use crate::array::{Array, JobKind};
 use crate::buffer::{HostMemory, Pool};
-use crate::format::node::Entry;
+use crate::format::entry::Word;
 use crate::runtime::queue::{Header, MAX_VECTORS, Queue};
 use crate::units::{Columns, Row};
 use crate::{BLOCK_SIZE, DeviceId, Op, Refusal, RequestError};
 
-const PIECE_BLOCKS: usize = 64;
+/// A piece has as many blocks as this many words of entries describe.
+const PIECE_WORDS: usize = 64;
 /// Scratch blocks for one piece of a degraded read, and for one port.
 const PIECE_SCRATCH: usize = 64;
 const PORT_SCRATCH: usize = 512;
@@ -42,7 +43,7 @@ struct Read {
     cached: CachedRow,
     /// By column, then by row.
     scratch: ArrayVec<u16, PIECE_SCRATCH>,
-    entries: [Entry; PIECE_BLOCKS],
+    entries: [Word; PIECE_WORDS],
 }
 
 pub struct Reader {
@@ -84,7 +85,7 @@ impl Reader {
             column: 0,
             cached: CachedRow::default(),
             scratch: ArrayVec::new(),
-            entries: [Entry::UNWRITTEN; PIECE_BLOCKS],
+            entries: [Word::UNWRITTEN; PIECE_WORDS],
         };
         Ok(Self {
             reads: (0..pieces).map(read).collect(),
@@ -127,7 +128,7 @@ impl Reader {
             let read = &mut self.reads[piece.0 as usize];
             (read.row, read.column, read.failed, read.erring) = (row, column, false, None);
             read.cached =
-                CachedRow { lane: layout.lane_of(row), page, first: within * layout.row_entries };
+                CachedRow { lane: layout.lane_of(row), page, first: within * layout.row_words };
             if fitting == 0 {
                 // One block of the host's memory is in more vectors than a command takes.
                 crossed!(BlockVectors);
@@ -170,9 +171,9 @@ impl Reader {
         if !layout.is_mirror() {
             blocks = blocks.min((layout.strip - (row.0 & (layout.strip - 1))) as usize);
         }
-        if blocks > PIECE_BLOCKS {
+        if blocks * layout.entry_words > PIECE_WORDS {
             crossed!(PieceBlocks);
-            blocks = PIECE_BLOCKS;
+            blocks = PIECE_WORDS / layout.entry_words;
         }
         if degraded && !layout.is_mirror() {
             let room = self.spare_scratch.len().min(PIECE_SCRATCH) / layout.data;
@@ -205,12 +206,12 @@ impl Reader {
         } else {
             read.cached.is_fully_written(array, read.column)
         };
-        let entries = &mut read.entries[..blocks];
+        let entries = &mut read.entries[..blocks * layout.entry_words];
         read.has_entries = !fully_written && read.cached.column(array, read.column, entries);
         read.asked_for_page = !fully_written && !read.has_entries;
         self.lookups[usize::from(read.asked_for_page)] += 1;
         self.streak = if read.asked_for_page { 0 } else { self.streak.saturating_add(1) };
-        if read.has_entries && entries.iter().all(|&entry| entry == Entry::UNWRITTEN) {
+        if read.has_entries && entries.iter().all(|&word| word == Word::UNWRITTEN) {
             self.streak = 0;
             memory.zero(blocks);
             return requests.end_piece(id, Ok(()));
@@ -275,16 +276,16 @@ impl Reader {
         let verified = match read.instead {
             _ if read.failed => false,
             None => {
-                let entries = &mut read.entries[..rows];
+                let entries = &mut read.entries[..rows * array.layout.entry_words];
                 let found = read.has_entries || read.cached.column(array, read.column, entries);
-                if !found || entries[0] == Entry::UNWRITTEN {
+                if !found || entries[0] == Word::UNWRITTEN {
                     self.streak = 0;
                 }
                 if !found && !std::mem::replace(&mut read.asked_for_page, true) {
                     self.lookups = [self.lookups[0].saturating_sub(1), self.lookups[1] + 1];
                     return requests.post(array, id, read.cached.lane, JobKind::LoadPage);
                 }
-                found && verify::direct(memory, entries)
+                found && verify::direct(array, memory, rows, entries)
             }
             Some(columns) => {
                 let (pool, first_row, column) = (&self.scratch, read.cached, read.column);

@@ -8,7 +8,7 @@ use arrayvec::ArrayVec;
 use crate::MAX_MEMBERS;
 use crate::array::Array;
 use crate::buffer::{self, Buf, HostMemory, Terms};
-use crate::format::node::Entry;
+use crate::format::entry::{Entry, MOST_WORDS, Word};
 use crate::units::{Columns, Page};
 
 /// Where a row's entries are cached.
@@ -16,29 +16,31 @@ use crate::units::{Columns, Page};
 pub struct CachedRow {
     pub lane: usize,
     pub page: Page,
-    /// The row's first entry in the page.
+    /// The row's first word in the page.
     pub first: usize,
 }
 
 impl CachedRow {
-    /// Fills `out` with entries `step` apart, starting `skip` after the row's first.
+    /// Fills `out` with words, each from that `place` after the row's first.
     #[inline]
-    fn look_up(self, array: &Array, skip: usize, step: usize, out: &mut [Entry]) -> bool {
+    fn look_up(self, array: &Array, place: impl Fn(usize) -> usize, out: &mut [Word]) -> bool {
         let cache = array.shared_lanes[self.lane].cache.get();
-        cache.is_some_and(|cache| cache.read(self.page, self.first + skip, step, out))
+        cache.is_some_and(|cache| cache.read(self.page, |index| self.first + place(index), out))
     }
 
     /// Fills `out` with the entries of one column, from this row down. False if the page is not
     /// cached.
     #[inline]
-    pub fn column(self, array: &Array, column: usize, out: &mut [Entry]) -> bool {
-        self.look_up(array, column, array.layout.row_entries, out)
+    pub fn column(self, array: &Array, column: usize, out: &mut [Word]) -> bool {
+        let (words, row_words) = (array.layout.entry_words, array.layout.row_words);
+        let row = |index: usize| index >> words.trailing_zeros();
+        self.look_up(array, |it| row(it) * row_words + column * words + (it & (words - 1)), out)
     }
 
     #[inline]
     pub fn prefetch(self, array: &Array, column: usize) {
         if let Some(cache) = array.shared_lanes[self.lane].cache.get() {
-            cache.prefetch_page(self.page, self.first + column);
+            cache.prefetch_page(self.page, self.first + column * array.layout.entry_words);
         }
     }
 
@@ -46,20 +48,21 @@ impl CachedRow {
     #[inline]
     pub fn is_fully_written(self, array: &Array, column: usize) -> bool {
         let cache = array.shared_lanes[self.lane].cache.get();
-        cache.is_some_and(|cache| cache.is_fully_written(self.page, self.first + column))
+        let first = self.first + column * array.layout.entry_words;
+        cache.is_some_and(|cache| cache.is_fully_written(self.page, first))
     }
 }
 
 /// Checks blocks that were read into the host's buffer, and zeroes the unwritten ones.
 #[inline]
-pub fn direct(memory: HostMemory, entries: &[Entry]) -> bool {
-    entries.iter().enumerate().all(|(index, &entry)| {
+pub fn direct(array: &Array, memory: HostMemory, blocks: usize, entries: &[Word]) -> bool {
+    (0..blocks).all(|index| {
         let memory = memory.after(index);
-        if entry == Entry::UNWRITTEN {
+        if entries[index * array.layout.entry_words] == Word::UNWRITTEN {
             memory.zero(1);
             return true;
         }
-        entry == Entry::of(memory.checksum())
+        memory.entry(&array.checks) == array.layout.entry(entries, index)
     })
 }
 
@@ -84,12 +87,19 @@ impl Degraded<'_> {
         to: HostMemory,
     ) -> bool {
         let layout = &self.array.layout;
-        let mut entries = [Entry::UNWRITTEN; MAX_MEMBERS];
-        let entries = &mut entries[..layout.width];
-        if !self.first_row.look_up(self.array, index * layout.width, 1, entries) {
+        let (first, words) = (index * layout.row_words, layout.entry_words);
+        // The first word of each entry, and then the other words of the one that is wanted.
+        let mut entries = [Word::UNWRITTEN; MAX_MEMBERS + MOST_WORDS];
+        let entries = &mut entries[..layout.width + words - 1];
+        let place = |index: usize| match index.checked_sub(layout.width) {
+            None => first + index * words,
+            Some(further) => first + self.column * words + 1 + further,
+        };
+        if !self.first_row.look_up(self.array, place, entries) {
             return false;
         }
-        let entry = entries[self.column];
+        let word = |it| entries[if it == 0 { self.column } else { layout.width + it - 1 }];
+        let entry = Entry::from_fn(words, word);
         if !entry.is_valid() {
             to.zero(1);
             return entry == Entry::UNWRITTEN;
@@ -118,6 +128,6 @@ impl Degraded<'_> {
         if whole.is_none() {
             out[0].read(|block| to.scatter(block));
         }
-        entry == Entry::of(sums[0])
+        entry == out[0].entry_given(&self.array.checks, sums[0])
     }
 }

@@ -10,7 +10,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use csraid_engine::{Level, Micros, RequestKind, Role, Shape};
+use csraid_engine::{Checksum, Level, Micros, RequestKind, Role, Shape};
 use fastrand::Rng;
 
 use super::{LEVELS, Trial, granted};
@@ -124,6 +124,9 @@ fn config(rng: &mut Rng, trial: &Trial) -> Config {
     // A small cache puts checkpoints among the writes, and inside a rebuild.
     config.options.checksum_cache_blocks = config.lanes as usize * [4, 8, 16][rng.usize(..3)];
     config.depth = 8;
+    if config.format.version > 1 && trial.seed % 5 == 4 {
+        config.format.checksum = Checksum::ALL[1 + (trial.seed / 5 % 2) as usize];
+    }
     config
 }
 

@@ -7,7 +7,8 @@
 
 use csraid_engine::testing::{Structure, parse, reseal};
 use csraid_engine::{
-    Assembly, BLOCK_SIZE, Block, Contents, DeviceId, Label, Order, Role, ScrubAction, ScrubState,
+    Assembly, BLOCK_SIZE, Block, Checksum, Contents, DeviceId, Label, Order, Role, ScrubAction,
+    ScrubState,
 };
 use fastrand::Rng;
 
@@ -46,7 +47,8 @@ struct Edit {
 
 pub(super) fn run(trial: Trial) -> Checked {
     let mut rng = Rng::with_seed(trial.seed.rotate_left(32));
-    let mut world = World::created(Config::smallest(&mut rng, trial.flavour()), rng.u64(..))?;
+    let config = Config::smallest(&mut rng, trial.flavour()).with_any_checksum(&mut rng);
+    let mut world = World::created(config, rng.u64(..))?;
     world.fill()?;
     for _ in 0..rng.u32(..4) {
         world.run_for(5_000_000)?;
@@ -170,7 +172,7 @@ impl Edit {
 
 /// Makes the same edits to every copy of `chosen`, so that none is left to fall back on.
 fn forge(scene: &mut Scene, samples: &[Sample], chosen: &Sample, edits: &[Edit], label: &Label) {
-    let array = scene.uuid();
+    let (array, checksum) = (scene.uuid(), scene.layout().checksum);
     let alone = scene.tick.wrapping_add(edits[0].at as u64).is_multiple_of(4);
     for copy in samples {
         let same = match (copy.structure, chosen.structure) {
@@ -183,6 +185,10 @@ fn forge(scene: &mut Scene, samples: &[Sample], chosen: &Sample, edits: &[Edit],
         let data = copy.data.edited(|block| {
             edits.iter().for_each(|edit| edit.apply(block));
             let position = match copy.structure {
+                // No edit can keep a long digest as it is.
+                structure if checksum != Checksum::Crc32c => {
+                    return reseal(structure, label, block);
+                }
                 Structure::Node { .. } => u64_at(&copy.data.bytes, 8),
                 Structure::Log { lane, sequence } => log::position(lane as u64, sequence),
                 structure => return reseal(structure, label, block),

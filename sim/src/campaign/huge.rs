@@ -87,7 +87,11 @@ fn config(rng: &mut Rng, trial: Trial) -> Config {
     if rng.u32(..4) == 0 {
         config.options.checksum_cache_blocks = 64;
     }
-    config
+    // The longest strip is too long for the smallest pages.
+    if (config.members, config.strip_blocks) == (32, 256) {
+        return config;
+    }
+    config.with_any_checksum(&mut Rng::with_seed(!trial.seed))
 }
 
 /// A number below `limit`, as likely to have few digits as many.

@@ -64,6 +64,7 @@ pub(super) fn run(trial: Trial) -> Checked {
     }
     config.aligned = rng.u32(..6) == 0;
     config.format.small_sectors = config.format.version > 1 && rng.u32(..5) == 0;
+    let config = config.with_any_checksum(&mut Rng::with_seed(trial.seed));
     let mut world = World::created(config, rng.u64(..))?;
     let mut rate = |most: u32| if rng.bool() { rng.u32(..=most) } else { 0 };
     let (queue_full, aborted, silent, failed) = (rate(200), rate(20), rate(30), rate(3));

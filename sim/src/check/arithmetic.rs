@@ -1,6 +1,7 @@
-//! The checker's own CRC32C and GF(2^8), written from their definitions.
+//! The checker's own CRC32C and GF(2^8), written from their definitions, and the other
+//! functions from other libraries than the engine's.
 
-use csraid_engine::{BLOCK_SIZE, Block};
+use csraid_engine::{BLOCK_SIZE, Block, Checksum};
 
 /// Castagnoli's polynomial, lowest power first.
 const POLYNOMIAL: u32 = 0x82f6_3b78;
@@ -50,6 +51,30 @@ pub fn data_checksum(block: &Block) -> u32 {
     crc32c(0, &reversed)
 }
 
+/// A function's value, as it is stored.
+pub fn digest(function: Checksum, bytes: &[u8]) -> Vec<u8> {
+    match function {
+        Checksum::Crc32c => crc32c(0, bytes).to_le_bytes().to_vec(),
+        Checksum::Xxh3 => xxhash_rust::xxh3::xxh3_64(bytes).to_le_bytes().to_vec(),
+        Checksum::Sha256 => hmac_sha256::Hash::hash(bytes).to_vec(),
+    }
+}
+
+/// A block's checksum, in words of four bytes.
+pub fn block_checksum(function: Checksum, block: &Block) -> Vec<u32> {
+    if function == Checksum::Crc32c {
+        return vec![data_checksum(block)];
+    }
+    digest(function, block).as_chunks().0.iter().map(|word| u32::from_le_bytes(*word)).collect()
+}
+
+/// Changes some of the 257 bytes from `at` on, and neither the block's CRC32C nor its default data
+/// checksum. The change is the polynomial's 64th power, which has its terms a word apart.
+pub fn spoil_past_crc(block: &mut Block, at: usize) {
+    let terms = u64::from(POLYNOMIAL) << 1 | 1;
+    (0..=32).for_each(|term| block[at + 8 * term] ^= (terms >> term & 1) as u8);
+}
+
 /// P, the sum of a row's blocks; or Q, the sum of each times 2 to the power of its column, modulo
 /// x^8 + x^4 + x^3 + x^2 + 1. `None` counts as zeros.
 pub fn syndrome(columns: &[Option<&Block>], weighted: bool) -> Block {
@@ -75,6 +100,16 @@ mod tests {
         assert_eq!(crc32c(0, b"123456789"), 0xe306_9283);
         assert_eq!(crc32c(crc32c(0, b"1234"), b"56789"), !bit_by_bit(!0, b"123456789"));
         assert_eq!(data_checksum(&std::array::from_fn(|i| i as u8)), 0x930e_c712);
+    }
+
+    #[test]
+    fn damage_past_the_crc_shows_only_in_the_other_functions() {
+        let before: Block = std::array::from_fn(|i| i as u8);
+        let mut after = before;
+        spoil_past_crc(&mut after, 101);
+        assert_eq!(crc32c(0, &before), crc32c(0, &after));
+        let is_seen = |it| block_checksum(it, &before) != block_checksum(it, &after);
+        assert_eq!(Checksum::ALL.map(is_seen), [false, true, true]);
     }
 
     #[test]

@@ -1,9 +1,9 @@
 //! The checker's reading of `docs/format.md`: where each block of a member lies, and what it is.
 
-use csraid_engine::{Block, Level, Uuid};
+use csraid_engine::{BLOCK_SIZE, Block, Checksum, Level, Uuid};
 
 use crate::Config;
-use crate::check::arithmetic::crc32c;
+use crate::check::arithmetic::{crc32c, digest};
 use crate::media::Disk;
 
 /// Two copies of side 0, then two of side 1.
@@ -111,6 +111,7 @@ impl Node {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Layout {
+    pub checksum: Checksum,
     pub width: u64,
     pub data_columns: u32,
     pub strip: u64,
@@ -128,7 +129,7 @@ pub struct Layout {
 
 impl Layout {
     /// `sizes` are the ten numbers that a superblock holds, in its order.
-    fn new(level: Level, sizes: [u32; 10]) -> Self {
+    fn new(level: Level, checksum: Checksum, sizes: [u32; 10]) -> Self {
         let [width, strip, shards, alignment, page_rows, fanout, ring, slots, rows, zone_bands] =
             sizes.map(u64::from);
         let data_columns = match level {
@@ -138,6 +139,7 @@ impl Layout {
         };
         let payloads = (2 * slots + 1) * rows;
         Self {
+            checksum,
             width,
             data_columns,
             strip,
@@ -158,7 +160,9 @@ impl Layout {
         let mut copies = superblock_places(disk).into_iter().map(|at| (at, disk.get(at).data));
         let (_, copy) = copies.find(|(at, copy)| is_sealed(&copy.bytes, b"CSRS", array, *at))?;
         let level = [Level::Raid5, Level::Raid6, Level::Raid1][usize::from(copy.bytes[41]) - 1];
-        Some(Self::new(level, std::array::from_fn(|i| u32_at(&copy.bytes, 128 + 4 * i))))
+        let checksum =
+            [Checksum::Crc32c, Checksum::Xxh3, Checksum::Sha256][usize::from(copy.bytes[42]) - 1];
+        Some(Self::new(level, checksum, std::array::from_fn(|i| u32_at(&copy.bytes, 128 + 4 * i))))
     }
 
     /// What a tiny array will get, so that its drives can be sized beforehand.
@@ -177,7 +181,7 @@ impl Layout {
             shape.transaction_rows,
             shape.zone_bands,
         ];
-        Some(Self::new(config.level, sizes))
+        Some(Self::new(config.level, config.format.checksum, sizes))
     }
 
     pub fn keeps_reservations(&self) -> bool {
@@ -193,8 +197,47 @@ impl Layout {
         if self.is_mirror() { 1 } else { self.width }
     }
 
+    /// The words of four bytes in an entry, and the levels of index blocks.
+    fn words_and_levels(&self) -> (usize, u32) {
+        match self.checksum {
+            Checksum::Crc32c => (1, 2),
+            Checksum::Xxh3 => (2, 3),
+            Checksum::Sha256 => (8, 4),
+        }
+    }
+
+    pub fn entry_words(&self) -> usize {
+        self.words_and_levels().0
+    }
+
+    pub fn top_level(&self) -> u32 {
+        self.words_and_levels().1
+    }
+
+    /// The bytes of a digest beyond its first four.
+    pub fn rest(&self) -> usize {
+        4 * self.entry_words() - 4
+    }
+
+    /// The digest that a root, node, log block or record is sealed with, if that is right.
+    pub fn name(
+        &self,
+        block: &Block,
+        magic: &[u8; 4],
+        array: Uuid,
+        position: u64,
+    ) -> Option<Vec<u8>> {
+        if block[4..8] != *magic {
+            return None;
+        }
+        let (body, rest) = block[4..].split_at(BLOCK_SIZE - 4 - self.rest());
+        let message = [array.as_bytes(), &position.to_le_bytes()[..], body].concat();
+        Some(digest(self.checksum, &message)).filter(|it| it[..4] == block[..4] && it[4..] == *rest)
+    }
+
+    /// The fewest pages that end with a stripe.
     fn band_pages(&self) -> u64 {
-        self.strip.div_ceil(self.page_rows)
+        (0..9).map(|power| 1 << power).find(|it| it * self.page_rows % self.strip == 0).unwrap_or(1)
     }
 
     fn zone_pages(&self) -> u64 {
@@ -210,7 +253,7 @@ impl Layout {
     }
 
     fn cells(&self) -> u64 {
-        self.zone_pages() + 2 * self.shards
+        self.zone_pages() + u64::from(self.top_level()) * self.shards
     }
 
     /// Members that hold a node of a parity array.
@@ -311,10 +354,10 @@ impl Layout {
         Node { lane: band % self.shards, level: 0, number }
     }
 
-    /// How many of a shard's level 2 blocks lie in the first `zones` zones.
+    /// How many of a shard's top index blocks lie in the first `zones` zones.
     fn tops_in(&self, shard: u64, zones: u64) -> u64 {
         let bands = (zones * self.zone_bands).saturating_sub(shard).div_ceil(self.shards);
-        (bands * self.band_pages()).div_ceil(self.fanout.pow(2))
+        (bands * self.band_pages()).div_ceil(self.fanout.pow(self.top_level()))
     }
 
     /// The slot and the block of each copy of one place of a shard's log.
@@ -323,7 +366,7 @@ impl Layout {
         while zone < place / 2 + self.tops_in(shard, zone + 1) {
             zone += 1;
         }
-        self.cell_places(zone, self.zone_pages() + self.shards + shard, place % 2)
+        self.cell_places(zone, self.cells() - self.shards + shard, place % 2)
     }
 
     fn cell_places(&self, zone: u64, cell: u64, side: u64) -> Vec<(u32, u64)> {
@@ -365,9 +408,9 @@ impl Layout {
             _ if within >= self.zone_head() + self.zone_rows() => Region::Unused,
             _ if within >= self.zone_head() => Region::Data,
             cell if cell < self.zone_pages() => Region::Checksums,
-            cell if cell < self.zone_pages() + self.shards => Region::Index,
+            cell if cell < self.cells() - self.shards => Region::Index,
             cell if cell < self.cells() => {
-                let shard = cell - self.zone_pages() - self.shards;
+                let shard = cell + self.shards - self.cells();
                 let has_top = self.tops_in(shard, zone + 1) > self.tops_in(shard, zone);
                 if has_top { Region::Index } else { Region::Log }
             }

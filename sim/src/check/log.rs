@@ -3,9 +3,9 @@
 
 use std::collections::BTreeMap;
 
-use csraid_engine::Block;
+use csraid_engine::{BLOCK_SIZE, Block};
 
-use crate::check::layout::{Node, is_sealed, u32_at, u64_at};
+use crate::check::layout::{Node, u32_at, u64_at};
 use crate::check::raw::{self, NODE_ENTRIES};
 use crate::media::Shared;
 use crate::report::{Checked, require, violation};
@@ -14,7 +14,6 @@ use crate::world::Scene;
 /// Where a root's fields for the log begin.
 pub const ROOT_LOG: usize = 3848;
 const DELTAS: usize = 32;
-const MOST_DELTAS: usize = 254;
 
 /// What a root says of its log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -40,7 +39,7 @@ pub struct LogBlock {
     pub sequence: u64,
     /// The slot and the block of each copy.
     pub copies: Vec<(u32, u64)>,
-    /// A copy that fits the chain of CRCs from the root.
+    /// A copy that fits the chain of digests from the root.
     pub good: Shared,
 }
 
@@ -56,7 +55,7 @@ pub struct Page {
     /// What the index says of it.
     pub reference: u64,
     pub live_deltas: usize,
-    /// Empty if it is neither written nor has a live delta.
+    /// As words. Empty if it is neither written nor has a live delta.
     pub entries: Vec<u32>,
 }
 
@@ -80,7 +79,9 @@ pub fn position(shard: u64, sequence: u64) -> u64 {
 pub(crate) fn live_blocks(scene: &Scene, shard: u64) -> Checked<Vec<LogBlock>> {
     let root = raw::root_of(scene, shard)?;
     let bounds = LogBounds::of(&root.bytes);
-    let LogBounds { capacity, tail, head, head_place, newest_crc: mut crc } = bounds;
+    let LogBounds { capacity, tail, head, head_place, .. } = bounds;
+    let (layout, rest) = (scene.layout(), scene.layout().rest());
+    let mut name = root.bytes[ROOT_LOG + 32..][..4 + rest].to_vec();
     let possible = tail <= head && head - tail <= capacity && head_place <= capacity;
     require!(possible, Members, "shard {shard} has an impossible log: {bounds:?}");
     let (mut blocks, mut checkpoint) = (Vec::new(), u64_at(&root.bytes, 16));
@@ -88,14 +89,16 @@ pub(crate) fn live_blocks(scene: &Scene, shard: u64) -> Checked<Vec<LogBlock>> {
         let place = (head_place + capacity - (head - sequence)) % capacity;
         let copies = scene.layout().log_places(shard, place);
         let good = raw::copies_at(scene, &copies).find(|copy| {
-            u32_at(&copy.bytes, 0) == crc
-                && is_sealed(&copy.bytes, b"CSRL", scene.uuid(), position(shard, sequence))
+            let found = layout.name(&copy.bytes, b"CSRL", scene.uuid(), position(shard, sequence));
+            found.as_ref() == Some(&name)
         });
-        let name = || format!("block {sequence} of shard {shard}'s log");
-        let good = good.ok_or_else(|| violation!(Members, "{} has no good copy", name()))?;
+        let what = || format!("block {sequence} of shard {shard}'s log");
+        let good = good.ok_or_else(|| violation!(Members, "{} has no good copy", what()))?;
         let block = LogBlock { sequence, copies, good };
-        require!(block.checkpoint() <= checkpoint, Members, "{} is newer than its heir", name());
-        (crc, checkpoint) = (u32_at(&block.good.bytes, 16), block.checkpoint());
+        require!(block.checkpoint() <= checkpoint, Members, "{} is newer than its heir", what());
+        let bytes = &block.good.bytes;
+        name = [&bytes[16..20], &bytes[BLOCK_SIZE - 2 * rest..][..rest]].concat();
+        checkpoint = block.checkpoint();
         blocks.push(block);
     }
     blocks.reverse();
@@ -105,7 +108,7 @@ pub(crate) fn live_blocks(scene: &Scene, shard: u64) -> Checked<Vec<LogBlock>> {
 /// Every page of a shard that was ever written or emptied, or has a delta, by its number.
 pub(crate) fn pages(scene: &Scene, shard: u64) -> Checked<BTreeMap<u64, Page>> {
     let layout = scene.layout();
-    let length = (layout.page_rows * layout.row_entries()) as usize;
+    let length = (layout.page_rows * layout.row_entries()) as usize * layout.entry_words();
     let mut pages = BTreeMap::<u64, Page>::new();
     for (live, good) in raw::live_nodes(scene, shard)? {
         let (node, bytes) = (live.node, &good.bytes);
@@ -114,7 +117,7 @@ pub(crate) fn pages(scene: &Scene, shard: u64) -> Checked<BTreeMap<u64, Page>> {
                 (0..length).map(|place| u32_at(bytes, NODE_ENTRIES + 4 * place)).collect();
         }
         for child in (0..layout.fanout).filter(|_| node.level == 1) {
-            let reference = u64_at(bytes, NODE_ENTRIES + 8 * child as usize);
+            let reference = u64_at(bytes, NODE_ENTRIES + (8 + layout.rest()) * child as usize);
             if reference != 0 {
                 pages.entry(node.number * layout.fanout + child).or_default().reference = reference;
             }
@@ -124,7 +127,7 @@ pub(crate) fn pages(scene: &Scene, shard: u64) -> Checked<BTreeMap<u64, Page>> {
         let (bytes, sequence) = (&block.good.bytes, block.sequence);
         let count = u32_at(bytes, 20) as usize;
         require!(
-            (1..=MOST_DELTAS).contains(&count),
+            count > 0 && DELTAS + 16 * count <= BLOCK_SIZE - 2 * layout.rest(),
             Members,
             "block {sequence} of shard {shard}'s log has {count} deltas"
         );

@@ -11,8 +11,8 @@ use std::rc::Rc;
 
 use csraid_engine::Block;
 
-use crate::check::arithmetic::{data_checksum, syndrome};
-use crate::check::layout::{Dealing, Layout, Node, is_sealed, superblock_places, u32_at, u64_at};
+use crate::check::arithmetic::{block_checksum, syndrome};
+use crate::check::layout::{Dealing, Layout, Node, is_sealed, superblock_places, u64_at};
 use crate::check::log::{self, LogBounds};
 use crate::media::{Content, Flaw, Shared};
 use crate::report::{Checked, Count, count, require, violation};
@@ -24,8 +24,9 @@ const LOST: u32 = 1;
 pub const NODE_ENTRIES: usize = 16;
 pub const ROOT_ENTRIES: usize = 776;
 
-fn entry_of(checksum: u32) -> u32 {
-    if checksum <= LOST { checksum + 2 } else { checksum }
+fn entry_of(mut checksum: Vec<u32>) -> Vec<u32> {
+    checksum[0] += if checksum[0] <= LOST { 2 } else { 0 };
+    checksum
 }
 
 /// A node that the newest root leads to.
@@ -64,7 +65,7 @@ pub(crate) fn check_members(scene: &Scene, healed: bool) -> Checked<Vec<LiveNode
     }
     for block in scene.oracle.touched() {
         if !walk.checked_rows.contains(&layout.locate(block).0) {
-            walk.data(block, UNWRITTEN)?;
+            walk.data(block, &[UNWRITTEN])?;
         }
     }
     for drive in scene.trusted().filter(|_| healed) {
@@ -108,7 +109,9 @@ pub(crate) fn newest_root(scene: &Scene, shard: u64) -> Option<Shared> {
     let mut copies: Vec<_> =
         disks.flat_map(|disk| (first..first + 4).map(|at| disk.get(at).data)).collect();
     copies.sort_by_key(|copy| (u64_at(&copy.bytes, 8), u64_at(&copy.bytes, 16)));
-    copies.into_iter().rfind(|copy| is_sealed(&copy.bytes, b"CSRR", scene.uuid(), shard))
+    copies
+        .into_iter()
+        .rfind(|copy| scene.layout().name(&copy.bytes, b"CSRR", scene.uuid(), shard).is_some())
 }
 
 pub(crate) fn root_of(scene: &Scene, shard: u64) -> Checked<Shared> {
@@ -118,26 +121,33 @@ pub(crate) fn root_of(scene: &Scene, shard: u64) -> Checked<Shared> {
 /// Every node that a shard's newest root leads to, with a good copy of it from some trusted member.
 pub(crate) fn live_nodes(scene: &Scene, shard: u64) -> Checked<Vec<(LiveNode, Shared)>> {
     let root = root_of(scene, shard)?;
-    let (fanout, mut found) = (scene.layout().fanout, Vec::new());
-    let top = Node { lane: shard, level: 2, number: 0 };
-    let mut pending: Vec<_> = children(&root.bytes[ROOT_ENTRIES..][..384 * 8], top).collect();
-    while let Some(live) = pending.pop() {
-        let (node, good) = (live.node, good_copy(scene, live)?);
+    let (layout, mut found) = (scene.layout(), Vec::new());
+    let (fanout, size) = (layout.fanout, 8 + layout.rest());
+    let top = Node { lane: shard, level: layout.top_level(), number: 0 };
+    let mut pending: Vec<_> = children(&root.bytes[ROOT_ENTRIES..][..3072], size, top).collect();
+    while let Some((live, name)) = pending.pop() {
+        let (node, good) = (live.node, good_copy(scene, live, &name)?);
         if let Some(level) = node.level.checked_sub(1) {
             let first = Node { lane: shard, level, number: node.number * fanout };
-            pending.extend(children(&good.bytes[NODE_ENTRIES..][..fanout as usize * 8], first));
+            let references = &good.bytes[NODE_ENTRIES..][..fanout as usize * size];
+            pending.extend(children(references, size, first));
         }
         found.push((live, good));
     }
     Ok(found)
 }
 
-/// The written nodes among `references`, of which the first is to the node `first`.
-fn children(references: &[u8], first: Node) -> impl Iterator<Item = LiveNode> {
-    (first.number..).zip(references.as_chunks().0).filter_map(move |(number, reference)| {
-        let (node, reference) = (Node { number, ..first }, u64::from_le_bytes(*reference));
+/// The written nodes among `references`, with their digests. The first is to the node `first`.
+fn children(
+    references: &[u8],
+    size: usize,
+    first: Node,
+) -> impl Iterator<Item = (LiveNode, Vec<u8>)> {
+    (first.number..).zip(references.chunks_exact(size)).filter_map(move |(number, bytes)| {
+        let (node, reference) =
+            (Node { number, ..first }, u64::from_le_bytes(*bytes.first_chunk()?));
         let live = LiveNode { node, side: reference >> 33 & 1, crc: reference as u32 };
-        (reference >> 32 & 1 == 1).then_some(live)
+        (reference >> 32 & 1 == 1).then(|| (live, [&bytes[..4], &bytes[8..]].concat()))
     })
 }
 
@@ -149,12 +159,12 @@ pub(crate) fn copies_at(scene: &Scene, places: &[(u32, u64)]) -> impl Iterator<I
     })
 }
 
-fn good_copy(scene: &Scene, LiveNode { node, side, crc }: LiveNode) -> Checked<Shared> {
+fn good_copy(scene: &Scene, LiveNode { node, side, .. }: LiveNode, name: &[u8]) -> Checked<Shared> {
     let magic = if node.level == 0 { b"CSRC" } else { b"CSRI" };
     let places = scene.layout().node_places(node, side);
     let good = copies_at(scene, &places).find(|copy| {
-        u32_at(&copy.bytes, 0) == crc
-            && is_sealed(&copy.bytes, magic, scene.uuid(), node.position())
+        let found = scene.layout().name(&copy.bytes, magic, scene.uuid(), node.position());
+        found.as_deref() == Some(name)
     });
     good.ok_or_else(|| violation!(Members, "{node:?} has no good copy"))
 }
@@ -219,7 +229,7 @@ impl Walk<'_> {
     }
 
     fn page(&mut self, node: Node, entries: &[u32]) -> Checked {
-        let rows = entries.chunks(self.layout.row_entries() as usize);
+        let rows = entries.chunks(self.layout.row_entries() as usize * self.layout.entry_words());
         for (row, entries) in (self.layout.first_row(node)..).zip(rows) {
             // Most rows of a real page were never written.
             if entries.iter().any(|&entry| entry != UNWRITTEN) {
@@ -231,9 +241,11 @@ impl Walk<'_> {
     }
 
     /// The data that a block's entry stands for, by the oracle. `None` counts as zeros in parity.
-    fn data(&mut self, block: u64, entry: u32) -> Checked<Option<Shared>> {
+    fn data(&mut self, block: u64, entry: &[u32]) -> Checked<Option<Shared>> {
+        let is_whole = entry[0] > LOST || entry[1..].iter().all(|&word| word == 0);
+        require!(is_whole, Members, "block {block} has part of a checksum: {entry:?}");
         let mut candidates = self.scene.oracle.candidates(block).into_iter();
-        match entry {
+        match entry[0] {
             UNWRITTEN => {
                 let zeros = Content::zeros();
                 let right = candidates.any(|data| Rc::ptr_eq(&data, &zeros));
@@ -248,7 +260,8 @@ impl Walk<'_> {
             }
             _ => {
                 self.valid += 1;
-                let data = candidates.find(|data| entry_of(data.checksum()) == entry);
+                let data = candidates
+                    .find(|data| entry_of(data.checksum_by(self.layout.checksum)) == entry);
                 require!(
                     data.is_some(),
                     Members,
@@ -261,8 +274,9 @@ impl Walk<'_> {
 
     fn row(&mut self, row: u64, entries: &[u32]) -> Checked {
         let (layout, home) = (self.layout, self.layout.home(row));
+        let entries = entries.chunks(layout.entry_words());
         let mut columns = Vec::with_capacity(entries.len());
-        for (column, &entry) in (0..layout.data_columns.into()).zip(entries) {
+        for (column, entry) in (0..layout.data_columns.into()).zip(entries.clone()) {
             let block = layout.host_block(row, column);
             let data = self.data(block, entry)?;
             // A block past repair stays as it is, scrub or no scrub.
@@ -285,9 +299,9 @@ impl Walk<'_> {
             .any(|(_, b)| self.scene.oracle.may_fail(b, self.scene.tick));
         let columns: Vec<_> =
             columns.iter().map(|data| data.as_ref().map(|data| &data.bytes)).collect();
-        for (column, &entry) in entries.iter().enumerate().skip(columns.len()) {
+        for (column, entry) in entries.enumerate().skip(columns.len()) {
             let parity = syndrome(&columns, column > columns.len());
-            let right = entry == entry_of(data_checksum(&parity));
+            let right = entry == entry_of(block_checksum(layout.checksum, &parity));
             require!(
                 right,
                 Members,

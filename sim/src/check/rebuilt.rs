@@ -10,7 +10,6 @@ use std::collections::BTreeSet;
 use csraid_engine::Block;
 
 use crate::check::arithmetic::syndrome;
-use crate::check::layout::is_sealed;
 use crate::check::{log, raw};
 use crate::media::Content;
 use crate::report::{Checked, Count, count, require};
@@ -31,7 +30,8 @@ pub(crate) fn check(scene: &Scene, drive: usize) -> Checked {
     }
     for shard in 0..layout.shards {
         for at in (layout.roots(shard)..).take(4) {
-            let right = holds(at, &|found| is_sealed(found, b"CSRR", scene.uuid(), shard));
+            let right =
+                holds(at, &|found| layout.name(found, b"CSRR", scene.uuid(), shard).is_some());
             require!(right, Members, "d{drive} is shown as rebuilt, but lacks a root at {at}");
         }
         for (live, good) in raw::live_nodes(scene, shard)? {

@@ -4,10 +4,10 @@
 use std::cell::OnceCell;
 use std::rc::Rc;
 
-use csraid_engine::{BLOCK_SIZE, Block};
+use csraid_engine::{BLOCK_SIZE, Block, Checksum};
 use fastrand::Rng;
 
-use crate::check::arithmetic::{crc32c, data_checksum};
+use crate::check::arithmetic::{block_checksum, crc32c, data_checksum};
 
 /// The smallest unit that a power cut leaves whole.
 pub const SECTOR: usize = 512;
@@ -16,7 +16,8 @@ pub type Shared = Rc<Content>;
 
 pub struct Content {
     pub bytes: Block,
-    checksum: OnceCell<u32>,
+    /// By the function that was first asked for.
+    checksum: OnceCell<(Checksum, Vec<u32>)>,
 }
 
 thread_local! {
@@ -84,6 +85,13 @@ impl Content {
 
     /// The data checksum, by the checker's own arithmetic.
     pub fn checksum(&self) -> u32 {
-        *self.checksum.get_or_init(|| data_checksum(&self.bytes))
+        data_checksum(&self.bytes)
+    }
+
+    /// The same by any function.
+    pub fn checksum_by(&self, function: Checksum) -> Vec<u32> {
+        let compute = || block_checksum(function, &self.bytes);
+        let (known, words) = self.checksum.get_or_init(|| (function, compute()));
+        if *known == function { words.clone() } else { compute() }
     }
 }

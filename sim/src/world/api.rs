@@ -366,6 +366,11 @@ impl World {
         faults::rot(self, drive, block)
     }
 
+    /// Changes bytes from `from` on, and leaves the block's CRC32C as it was.
+    pub fn rot_past_crc(&mut self, drive: usize, block: u64, from: usize) {
+        faults::rot_past_crc(self, drive, block, from);
+    }
+
     /// Damages one copy of a live log block, if there is one and the budget allows.
     pub fn corrupt_live_log(&mut self) {
         faults::corrupt_live_log(self)

@@ -3,9 +3,10 @@
 
 use std::rc::Rc;
 
-use csraid_engine::{IoError, Op};
+use csraid_engine::{BLOCK_SIZE, Checksum, IoError, Op};
 
 use super::{Link, World, transfer};
+use crate::check::arithmetic::spoil_past_crc;
 use crate::check::budget::{self, DamageLevel, Harm};
 use crate::check::layout::Region;
 use crate::media::{Content, Flaw, SECTOR};
@@ -56,7 +57,9 @@ fn corrupt(world: &mut World, drive: usize, block: u64) {
 pub(super) fn rot(world: &mut World, drive: usize, block: u64) {
     trace!("== d{drive} block {block} rots ({:?})", world.scene.region(drive, block));
     count(Count::Rot);
-    let (rng, how) = (&mut world.rng, world.scene.tick % 4);
+    let has_long_checksum = world.scene.layout().checksum != Checksum::Crc32c
+        && !matches!(world.scene.region(drive, block), Region::Superblock | Region::Reservations);
+    let (rng, how) = (&mut world.rng, world.scene.tick % if has_long_checksum { 6 } else { 4 });
     world.scene.drives[drive].disk.damage(block, Flaw::Wrong, |data| match how {
         0 => data.with_bit_flipped(rng),
         1 => data.edited(|bytes| {
@@ -64,8 +67,15 @@ pub(super) fn rot(world: &mut World, drive: usize, block: u64) {
             rng.fill(&mut bytes[at..at + SECTOR]);
         }),
         2 if data.bytes != Content::zeros().bytes => Content::zeros(),
+        4.. => data.edited(|bytes| spoil_past_crc(bytes, rng.usize(..BLOCK_SIZE - 256))),
         _ => Content::noise(rng),
     });
+    note_flaw(world, drive, block);
+}
+
+pub(super) fn rot_past_crc(world: &mut World, drive: usize, block: u64, from: usize) {
+    let disk = &mut world.scene.drives[drive].disk;
+    disk.damage(block, Flaw::Wrong, |data| data.edited(|bytes| spoil_past_crc(bytes, from)));
     note_flaw(world, drive, block);
 }
 

@@ -10,6 +10,7 @@ mod counts;
 mod field_failures;
 mod full_members;
 mod lanes;
+mod long_checksums;
 mod mirrors;
 mod operations;
 mod planted_bugs;

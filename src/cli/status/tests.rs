@@ -156,6 +156,7 @@ fn an_old_layout_is_told_what_it_can_and_cannot_have() {
 fn checksum_memory_is_short_only_if_more_would_help() {
     let with = |limit_mib: u64, hits, misses| Status {
         checksum_memory: Some(ChecksumMemory {
+            index_bytes: 0,
             limit_bytes: limit_mib << 20,
             used_bytes: 1 << 20,
             wanted_bytes: 100 << 20,

@@ -90,7 +90,10 @@ fn summary_lines(snapshot: &Snapshot, array: &Status) -> Vec<(&'static str, Stri
     let mut lines = vec![("layout", layout), ("uuid", array.uuid.to_string())];
     // Zero is for an array of which no member has been read.
     if array.format_version > 0 {
-        lines.push(("format", format!("version {}", array.format_version)));
+        lines.push((
+            "format",
+            format!("version {}, {}", array.format_version, display::checksums(array)),
+        ));
     }
     lines.extend(array.owner.as_ref().map(|it| ("owner", owner(it))));
     if !is_running(array) {

@@ -19,7 +19,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow};
-use csraid_engine::{Headroom, JournalMode, Level, Uuid};
+use csraid_engine::{Checksum, Headroom, JournalMode, Level, Uuid};
 
 use super::file_io::{FileAccess, FileIo};
 use super::idle::Idle;
@@ -60,6 +60,7 @@ pub struct Array {
     pub level: Level,
     pub strip_size_kb: u32,
     pub journal: JournalMode,
+    pub checksum: Option<Checksum>,
     pub lanes: Option<u32>,
     pub headroom: Option<Headroom>,
     pub block_size: Option<u32>,

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
-use csraid_engine::{Headroom, Level};
+use csraid_engine::{Checksum, Headroom, Level};
 
 use super::Cores;
 use crate::serve::member::{self, Remote, Transport};
@@ -60,6 +60,10 @@ pub fn level(text: &str) -> Parsed<Level> {
         "single" => Ok(Level::Single),
         _ => Err(format!("\"{text}\" is not a level; choose raid5, raid6, raid1 or single")),
     }
+}
+
+pub fn checksum(text: &str) -> Parsed<Checksum> {
+    text.trim().to_lowercase().parse()
 }
 
 /// Bytes, or a number and a binary unit. `GB` and its like are refused: tools disagree on them.

@@ -6,8 +6,8 @@
 use std::rc::Rc;
 
 use csraid_engine::{
-    Assembly, Format, Headroom, JournalMode, Level, MAX_DEVICES, Options, Refusal, Severity, Spec,
-    Uuid,
+    Assembly, Checksum, Format, Headroom, JournalMode, Level, MAX_DEVICES, Options, Refusal,
+    Severity, Spec, Uuid,
 };
 use serde::Deserialize;
 
@@ -29,6 +29,7 @@ pub struct Create {
     raid_level: Option<Level>,
     strip_size_kb: Option<u32>,
     journal: Option<JournalMode>,
+    checksum: Option<Checksum>,
     lanes: Option<u32>,
     block_size: Option<u32>,
     headroom_percent: Option<f64>,
@@ -67,7 +68,7 @@ pub async fn create(registry: &'static Registry, params: Create) -> Result<Strin
                 lanes_follow_cores: params.lanes.is_none(),
                 small_sectors: params.block_size == Some(512),
                 headroom: headroom.unwrap_or_default(),
-                ..Format::default()
+                checksum: params.checksum.unwrap_or_default(),
             };
             format::format(registry, &spec, format, &names, params.force, &options, lock).await?;
         }
@@ -188,9 +189,10 @@ impl Create {
         if self.raid_level.is_some_and(|level| level != status.raid_level)
             || self.journal.is_some_and(|journal| journal != status.journal)
             || self.strip_size_kb.is_some_and(|size| size != status.strip_size_kb)
+            || self.checksum.is_some_and(|checksum| checksum != status.checksum)
             || self.block_size.is_some_and(|size| size != status.host_block_size)
         {
-            let message = "it already exists, and keeps its own level, strip size and journal mode, and its block size";
+            let message = "it already exists, and keeps its own level, strip size and journal mode, and its block size and checksums";
             log(Severity::Notice, &self.name, message);
         }
         Ok(())

@@ -1,35 +1,53 @@
 use std::collections::BTreeSet;
 
 use super::*;
-use crate::{JournalMode, Level, Shape, Spec};
+use crate::{Checksum, Format, JournalMode, Level, Shape, Spec};
 
-fn layout(
-    level: Level,
-    members: usize,
+type Kind = (Level, usize, Checksum);
+
+fn geometry(
+    (level, members, checksum): Kind,
     strip_size_kb: u32,
     lanes: u32,
     blocks: u64,
     shape: Option<Shape>,
-) -> Layout {
+) -> Geometry {
     let (name, journal) = ("a".into(), JournalMode::Ordered);
     let spec = Spec { name, level, strip_size_kb, journal, lanes, one_device: false, shape };
-    let geometry = Geometry::choose(&spec, members, blocks, crate::Format::default());
+    Geometry::choose(&spec, members, blocks, Format { checksum, ..Format::default() })
+}
+
+fn layout(kind: Kind, strip_kb: u32, lanes: u32, blocks: u64, shape: Option<Shape>) -> Layout {
+    let geometry = geometry(kind, strip_kb, lanes, blocks, shape);
     assert!(geometry.is_valid(), "{geometry:?}");
     Layout::new(geometry).with_lanes(lanes.min(geometry.shards))
 }
 
-fn every_level() -> impl Iterator<Item = (Level, usize)> {
+fn every_level() -> impl Iterator<Item = Kind> {
     let levels = [Level::Raid5, Level::Raid6, Level::Raid1, Level::Single];
-    levels.into_iter().flat_map(|level| level.members().map(move |members| (level, members)))
+    let widths = levels.into_iter().flat_map(|level| level.members().map(move |it| (level, it)));
+    widths.flat_map(|(level, members)| Checksum::ALL.map(|checksum| (level, members, checksum)))
 }
 
 #[test]
 fn every_allowed_array_has_a_valid_aligned_layout_with_little_overhead() {
-    for (level, members) in every_level() {
+    for kind @ (_, members, checksum) in every_level() {
         for (strip, lanes) in (2..=10).flat_map(|shift| [1, 2, 16].map(|lanes| (1 << shift, lanes)))
         {
-            for (blocks, percent) in [(1 << 14, 80), (1 << 28, 96), (1 << 33, 96)] {
-                let layout = layout(level, members, strip, lanes, blocks, None);
+            if (members, checksum, strip) == (32, Checksum::Sha256, 1024) {
+                let refusal = geometry(kind, strip, lanes, 1 << 28, None).check().unwrap_err();
+                assert!(refusal.message.contains("smaller strip"));
+                continue;
+            }
+            let [small, large] = match checksum {
+                Checksum::Crc32c => [80, 96],
+                Checksum::Xxh3 => [70, 95],
+                // A page has only a few rows here.
+                Checksum::Sha256 if members > 15 && strip > 64 => [50, 75],
+                Checksum::Sha256 => [60, 85],
+            };
+            for (blocks, percent) in [(1 << 14, small), (1 << 28, large), (1 << 33, large)] {
+                let layout = layout(kind, strip, lanes, blocks, None);
                 let rows = layout.rows_on(blocks);
                 assert!(rows * 100 >= blocks * percent, "{rows} rows of {blocks}: {layout:?}");
                 assert!(layout.member_blocks_for(rows) <= blocks);
@@ -37,6 +55,14 @@ fn every_allowed_array_has_a_valid_aligned_layout_with_little_overhead() {
                 assert_eq!(layout.home(Row(rows - layout.strip)).0 % layout.strip, 0);
             }
         }
+    }
+}
+
+#[test]
+fn the_index_of_every_array_covers_members_of_95_tib() {
+    for kind in every_level() {
+        let layout = layout(kind, 64, 1, 1 << 33, None);
+        assert!(layout.max_rows() >= 95 << 28, "{layout:?}");
     }
 }
 
@@ -50,11 +76,11 @@ fn no_two_things_share_a_block() {
         transaction_rows: 3,
         zone_bands: 2,
     };
-    for (level, members) in every_level().filter(|(_, members)| *members <= 6) {
+    for kind in every_level().filter(|(_, members, _)| *members <= 6) {
         for (strip, lanes, blocks, shape) in
             [(4, 1, 900, Some(shape)), (16, 3, 900, Some(shape)), (64, 3, 120_000, None)]
         {
-            let layout = layout(level, members, strip, lanes, blocks, shape);
+            let layout = layout(kind, strip, lanes, blocks, shape);
             let rows = layout.rows_on(blocks);
             let mut everywhere: Vec<_> = (0..rows).map(|row| layout.home(Row(row)).0).collect();
             everywhere.extend([0, 1, blocks - 2, blocks - 1]);
@@ -69,7 +95,7 @@ fn no_two_things_share_a_block() {
             }
             for shard in 0..layout.shards as usize {
                 everywhere.extend((0..ROOT_BLOCKS).map(|at| layout.roots(shard).plus(at).0));
-                for level in 0..3 {
+                for level in 0..=layout.top_level {
                     let span = (layout.geometry.shape.fanout as usize).pow(level.into());
                     for number in 0..layout.shard_pages(shard, rows).div_ceil(span) {
                         let node = Node { shard, level, number };
@@ -96,11 +122,11 @@ fn rotation_is_left_symmetric() {
     let slots = |layout: &Layout, stripe: u64| -> Vec<u8> {
         (0..layout.width).map(|column| layout.rotation(Row(stripe * 16)).slot(column).0).collect()
     };
-    let raid5 = layout(Level::Raid5, 5, 64, 1, 1 << 16, None);
+    let raid5 = layout((Level::Raid5, 5, Checksum::Crc32c), 64, 1, 1 << 16, None);
     assert_eq!(slots(&raid5, 0), [0, 1, 2, 3, 4]);
     assert_eq!(slots(&raid5, 1), [4, 0, 1, 2, 3]);
     assert_eq!(raid5.rotation(Row(16)).columns(Slots::from_bits(0b10001)).bits(), 0b00011);
-    let raid6 = layout(Level::Raid6, 5, 64, 1, 1 << 16, None);
+    let raid6 = layout((Level::Raid6, 5, Checksum::Crc32c), 64, 1, 1 << 16, None);
     assert_eq!(slots(&raid6, 0), [1, 2, 3, 4, 0]);
     assert_eq!(raid5.place(HostBlock(64 + 16 * 2 + 3)), (Row(19), 2));
     assert_eq!(raid5.host_block(Row(19), 2), HostBlock(99));

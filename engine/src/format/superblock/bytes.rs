@@ -249,12 +249,16 @@ pub fn decode(at: MemberBlock, block: &Block) -> Result<Superblock, Rejection> {
         format!("format version {}", raw.version)
     } else if raw.incompat != 0 {
         format!("unknown feature flags {:#x}", raw.incompat.get())
-    } else if raw.checksum_type != Checksum::Crc32c as u8 {
+    } else if checksum_of(raw).is_none() {
         format!("unknown checksum type {}", raw.checksum_type)
     } else {
         return decode_fields(raw).ok_or(Rejection::Damaged);
     };
     Err(Rejection::Unsupported(unsupported))
+}
+
+fn checksum_of(raw: &RawSuperblock) -> Option<Checksum> {
+    Checksum::ALL.into_iter().find(|&it| it as u8 == raw.checksum_type)
 }
 
 fn decode_fields(raw: &RawSuperblock) -> Option<Superblock> {
@@ -275,7 +279,7 @@ fn decode_fields(raw: &RawSuperblock) -> Option<Superblock> {
         state: SuperblockState::try_read_from_bytes(&[raw.state]).ok()?,
         geometry: Geometry {
             family: families.into_iter().find(|&family| family as u8 == raw.family)?,
-            checksum: Checksum::ALL.into_iter().find(|&it| it as u8 == raw.checksum_type)?,
+            checksum: checksum_of(raw)?,
             width: raw.width.get(),
             strip_blocks: raw.strip_blocks.get(),
             shards: raw.shards.get(),

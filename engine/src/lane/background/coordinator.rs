@@ -7,7 +7,6 @@ use super::pass::{GROUPS_PER_POLL, Outcome, Pass};
 use super::recount;
 use crate::array::{Directives, OrFailed, Phase};
 use crate::buffer::Pool;
-use crate::lane::checksums::index::TOP;
 use crate::lane::checksums::log_io::{self, Repair};
 use crate::lane::checksums::schedule::Scope;
 use crate::lane::checksums::shard::Shard;
@@ -124,7 +123,7 @@ async fn rebuild_metadata(
     scratch: &Pool,
 ) -> OrFailed {
     let (index, latest) = (&shard.index, shard.roots.checkpoint() + 1);
-    let nodes = (1..=TOP).flat_map(|level| index.level(level));
+    let nodes = index.blocks();
     nodes
         .filter(|&it| index.get(it).written_after(since, latest))
         .for_each(|it| shard.mark_stale(it));
@@ -135,7 +134,7 @@ async fn rebuild_metadata(
 /// Checks a shard's index blocks, log and roots. Returns how many copies were bad.
 async fn scrub_metadata(task: &Task, lane: &Parts, shard: &Shard, scratch: &Pool) -> OrFailed<u64> {
     let mut repaired = 0;
-    for node in (1..=TOP).flat_map(|level| shard.index.level(level)) {
+    for node in shard.index.blocks() {
         let bad = copies::scrub_node(task, lane, shard, node, scratch.get(0)).await?;
         if bad != 0 {
             shard.mark_stale(node);

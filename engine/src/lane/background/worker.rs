@@ -95,8 +95,8 @@ impl Worker<'_> {
         let rows = layout.rows_in(page, lane.shards.rows());
         for start in (0..rows).step_by(self.buffer.capacity()) {
             let count = self.buffer.capacity().min(rows - start);
-            let entries = lane.cache().entries(frame, start * layout.row_entries);
-            if !entries.take(count * layout.row_entries).any(|entry| entry.is_valid()) {
+            let mut states = (start..start + count).flat_map(|it| entries::states(lane, frame, it));
+            if !states.any(|state| state.is_valid()) {
                 continue;
             }
             let place = throttle.queue();

@@ -4,9 +4,10 @@
 //! all of the table takes 1/32 of what all the pages take.
 
 use super::chains::Capacity;
+use super::entries::PAGE_DELTAS;
 use crate::BLOCK_SIZE;
 use crate::format::layout::Layout;
-use crate::format::log::BLOCK_DELTAS;
+use crate::format::log::block_deltas;
 use crate::lane::context::Context;
 
 /// Small writes whose deltas the table holds, for each page. A merge finds twice this many, so pages
@@ -21,7 +22,7 @@ const GROWTH_FRAMES: usize = 16384;
 
 /// Deltas that a write of one block makes: it changes that block's entry, and the parity's.
 pub fn deltas_per_write(layout: &Layout) -> usize {
-    (1 + layout.parities).div_ceil(2)
+    ((1 + layout.parities) * layout.entry_words).div_ceil(2)
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -39,8 +40,11 @@ pub fn of(lane: &Context) -> Budget {
     let blocks = (array.options.checksum_cache_blocks as u128 * shards as u128
         / u128::from(layout.shards)) as usize;
     let pages = layout.shard_pages(lane.number, array.rows());
-    let log_room = layout.log_places(lane.number, array.rows()).max(4) as usize * BLOCK_DELTAS;
-    let wanted_deltas = (pages * WRITES_PER_PAGE * deltas_per_write(layout)).min(log_room);
+    let log_room = layout.log_places(lane.number, array.rows()).max(4) as usize
+        * block_deltas(layout.geometry.checksum);
+    // A page with more than twice this many would turn dirty in any case.
+    let page_deltas = (WRITES_PER_PAGE * deltas_per_write(layout)).min(PAGE_DELTAS as usize / 2);
+    let wanted_deltas = (pages * page_deltas).min(log_room);
     let table_within = |bytes| Capacity::within(pages, wanted_deltas, bytes);
     let blocks_of = |table: Capacity| (shards * table.bytes()).div_ceil(BLOCK_SIZE);
 

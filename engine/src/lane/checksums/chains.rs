@@ -1,7 +1,7 @@
 //! Where one shard's deltas lie in memory, and finding those of a page.
 //!
 //! A few neighbouring pages make a *group*, whose deltas are one stack of words in a chain of
-//! *chunks*. A delta is a head word and two entries, or one if they are equal, as they are for the
+//! *chunks*. A delta is a head word and two of its page, or one if they are equal, as they are for the
 //! first write to a row. A chunk is a cache line, so a page's deltas cost few misses to find.
 //!
 //! From the top of a stack come the deltas of this start, newest first. Then come those that were
@@ -10,8 +10,9 @@
 use zerocopy::FromZeros;
 
 use crate::cache::prefetch;
+use crate::format::entry::Word;
 use crate::format::log::Delta;
-use crate::format::node::{Entry, PAGE_ENTRIES};
+use crate::format::node::PAGE_WORDS;
 
 const CHUNK_WORDS: usize = 15;
 const MOST_DELTA_WORDS: usize = 3;
@@ -54,7 +55,7 @@ pub fn chunks_for(deltas: usize) -> usize {
     (deltas * MOST_DELTA_WORDS).div_ceil(CHUNK_WORDS)
 }
 
-/// A delta's first word. From the lowest bits up: its page in the group, its first entry's place in
+/// A delta's first word. From the lowest bits up: its page in the group, its first word's place in
 /// the page, how much further on the second is, two flags, and the low bits of its checkpoint.
 #[derive(Clone, Copy)]
 struct Head(u32);
@@ -76,7 +77,7 @@ impl Head {
     }
 }
 
-const PLACES: usize = PAGE_ENTRIES.next_power_of_two();
+const PLACES: usize = PAGE_WORDS.next_power_of_two();
 /// The bits of a checkpoint's number that a delta keeps.
 pub const STAMP_MASK: u64 = (u32::MAX >> Head::STAMP_SHIFT) as u64;
 
@@ -88,10 +89,10 @@ struct Stored {
 }
 
 impl Stored {
-    fn changes(self) -> [(usize, Entry); 2] {
+    fn changes(self) -> [(usize, Word); 2] {
         let first = (self.head.0 >> Head::PLACE_SHIFT) as usize % PLACES;
         let gap = (self.head.0 >> Head::GAP_SHIFT) as usize % Head::GAPS;
-        [(first, Entry(self.entries[0])), (first + gap, Entry(self.entries[1]))]
+        [(first, Word(self.entries[0])), (first + gap, Word(self.entries[1]))]
     }
 }
 
@@ -184,7 +185,7 @@ impl Chains {
         invariant!(!self.has_moved(delta.page()), "a dirty page takes no delta");
         let flags =
             (checkpoint as u32) << Head::STAMP_SHIFT | (Head::REPLAYED * u32::from(replayed));
-        let stored = |(first, a): (usize, Entry), (second, b): (usize, Entry)| {
+        let stored = |(first, a): (usize, Word), (second, b): (usize, Word)| {
             let places = first << Head::PLACE_SHIFT | (second - first) << Head::GAP_SHIFT;
             let head = flags | (places | member) as u32 | (Head::TWO_ENTRIES * u32::from(a != b));
             Stored { head: Head(head), entries: [a.0, b.0] }
@@ -194,7 +195,7 @@ impl Chains {
             self.push(group, stored(first, second));
             return 1;
         }
-        // The log's format allows two entries of different rows.
+        // The log's format allows two words of different rows.
         [first, second].into_iter().for_each(|change| self.push(group, stored(change, change)));
         2
     }
@@ -269,7 +270,7 @@ impl Chains {
     }
 
     /// Brings a page's entries up to date. Returns how many deltas that took.
-    pub fn apply(&self, page: usize, entries: &mut [Entry]) -> usize {
+    pub fn apply(&self, page: usize, entries: &mut [Word]) -> usize {
         let mut is_final = [0u64; PLACES / 64];
         let apply = |delta: Stored| {
             for (place, entry) in delta.changes() {
@@ -324,27 +325,27 @@ mod tests {
             let rng = &mut fastrand::Rng::with_seed(seed);
             let capacity = Capacity::within(PAGES, PAGES << (seed % 7), usize::MAX);
             let mut chains = Chains::new(capacity).unwrap();
-            let mut model = [([Entry(9); PAGE_ENTRIES], 0); PAGES];
+            let mut model = [([Word(9); PAGE_WORDS], 0); PAGES];
             for turn in 0..600 {
                 let (page, replayed) = (rng.usize(..PAGES), turn < 100);
                 if !replayed && rng.u32(..8) == 0 && chains.has_deltas(page) {
                     assert_eq!(chains.move_out(page), model[page].1, "seed {seed}");
                     assert!(chains.has_moved(page) && !chains.has_deltas(page), "seed {seed}");
                     chains.forget_move(page);
-                    model[page] = ([Entry(9); PAGE_ENTRIES], 0);
+                    model[page] = ([Word(9); PAGE_WORDS], 0);
                 }
-                let first = [rng.usize(..4), rng.usize(..PAGE_ENTRIES)][rng.usize(..2)];
-                let second = (first + rng.usize(1..40)) % PAGE_ENTRIES;
-                let changes = [first, second].map(|place| (place, Entry(rng.u32(..3))));
+                let first = [rng.usize(..4), rng.usize(..PAGE_WORDS)][rng.usize(..2)];
+                let second = (first + rng.usize(1..40)) % PAGE_WORDS;
+                let changes = [first, second].map(|place| (place, Word(rng.u32(..3))));
                 model[page].1 += chains.add(&Delta::new(page, changes), 7, replayed);
                 for (place, entry) in changes {
-                    if !replayed || model[page].0[place] == Entry(9) {
+                    if !replayed || model[page].0[place] == Word(9) {
                         model[page].0[place] = entry;
                     }
                 }
             }
             for (page, (expected, count)) in model.into_iter().enumerate() {
-                let mut entries = [Entry(9); PAGE_ENTRIES];
+                let mut entries = [Word(9); PAGE_WORDS];
                 assert_eq!(chains.apply(page, &mut entries), count, "seed {seed}");
                 assert!(entries == expected, "seed {seed}");
                 chains.move_out(page);
@@ -357,7 +358,7 @@ mod tests {
     fn a_first_write_takes_two_words_and_an_overwrite_three() {
         for (parity, chunks) in [(5, 2), (6, 3)] {
             let mut chains = Chains::new(Capacity::within(1, 99, usize::MAX)).unwrap();
-            let delta = Delta::new(0, [(0, Entry(5)), (31, Entry(parity))]);
+            let delta = Delta::new(0, [(0, Word(5)), (31, Word(parity))]);
             (0..CHUNK_WORDS).for_each(|_| _ = chains.add(&delta, 1, false));
             assert_eq!(chains.used_chunks(), chunks);
         }

@@ -137,8 +137,8 @@ pub async fn read(
     node: Node,
     buf: Buf,
 ) -> OrFailed<NodeRead> {
-    let reference = shard.index.get(node);
-    let matches = |block: &Block| node.matches(lane.array.uuid(), reference, block);
+    let digest = shard.index.digest(node);
+    let matches = |block: &Block| node.matches(lane.checks(), digest, block);
     if buf.read(matches) {
         return Ok(NodeRead::Good);
     }
@@ -166,9 +166,9 @@ pub async fn scrub_node(
     if !reference.is_written() || reference.written_after(durable, durable + 1) {
         return Ok(0);
     }
-    let mut bad = 0;
+    let (digest, mut bad) = (shard.index.digest(node), 0);
     for place in held_by(lane, &of(lane, shard, node), |route| route.in_sync) {
-        let matches = |block: &Block| node.matches(lane.array.uuid(), reference, block);
+        let matches = |block: &Block| node.matches(lane.checks(), digest, block);
         let fault = fault_in(task, place, matches, buf).await?;
         if shard.index.get(node) != reference {
             // Every copy has been replaced meanwhile.
@@ -195,7 +195,7 @@ pub async fn scrub_roots(task: &Task, lane: &Parts, shard: &Shard, buf: Buf) -> 
             if lane.checkpoints.last_if_none_runs() != Some(before) {
                 return Ok(bad);
             }
-            let root = buf.read(|block| Root::decode(lane.array.uuid(), shard.number, block));
+            let root = buf.read(|block| Root::decode(lane.checks(), shard.number, block));
             if !read || root.is_none_or(|root| root.recency() != recency) {
                 count(
                     lane,

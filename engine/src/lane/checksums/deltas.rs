@@ -10,8 +10,8 @@
 use std::ops::Range;
 
 use super::chains::{self, Capacity, Chains, STAMP_MASK};
+use crate::format::entry::Word;
 use crate::format::log::Delta;
-use crate::format::node::Entry;
 
 const SEGMENTS: usize = 64;
 
@@ -146,7 +146,7 @@ impl Deltas {
     }
 
     /// Brings a page's entries up to date. Returns how many deltas that took.
-    pub fn apply(&self, page: usize, entries: &mut [Entry]) -> usize {
+    pub fn apply(&self, page: usize, entries: &mut [Word]) -> usize {
         if self.chains.has_deltas(page) { self.chains.apply(page, entries) } else { 0 }
     }
 
@@ -229,7 +229,7 @@ mod tests {
     }
 
     fn delta(page: usize, place: usize, value: u32) -> Delta {
-        Delta::new(page, [(place, Entry(value)); 2])
+        Delta::new(page, [(place, Word(value)); 2])
     }
 
     #[test]
@@ -241,9 +241,9 @@ mod tests {
         }
         assert!(deltas.changed_after(1, 2, 5) && !deltas.changed_after(1, 3, 5));
         [41, 51].into_iter().for_each(|value| deltas.add(&delta(1, 1, value), at(5)));
-        let mut entries = [Entry(9); 4];
+        let mut entries = [Word(9); 4];
         assert_eq!(deltas.apply(1, &mut entries), 6);
-        assert_eq!(entries, [30, 51, 12, 9].map(Entry));
+        assert_eq!(entries, [30, 51, 12, 9].map(Word));
         assert_eq!(deltas.oldest(), Some(at(1)));
     }
 

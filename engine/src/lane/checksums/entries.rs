@@ -5,8 +5,8 @@ use arrayvec::ArrayVec;
 use super::frames::History;
 use super::shard::{Shard, Usage};
 use crate::cache::Frame;
+use crate::format::entry::{Entry, MOST_WORDS, Word};
 use crate::format::log::Delta;
-use crate::format::node::Entry;
 use crate::lane::context::Context;
 use crate::lane::parts::Parts;
 use crate::sync::atomic::Ordering::Relaxed;
@@ -14,30 +14,51 @@ use crate::units::{Columns, Row};
 use crate::{MAX_MEMBERS, Severity};
 
 /// A page with this many deltas is being rewritten, and it is cheaper to make it dirty.
-const PAGE_DELTAS: u32 = 64;
+pub const PAGE_DELTAS: u32 = 64;
 
-/// The entries of the row that is number `within` of its page.
+/// The words of the row that is number `within` of its page.
 #[inline]
-pub fn of_row(lane: &Context, frame: Frame, within: usize) -> impl Iterator<Item = Entry> {
-    let count = lane.layout().row_entries;
+pub fn words_of_row(lane: &Context, frame: Frame, within: usize) -> impl Iterator<Item = Word> {
+    let count = lane.layout().row_words;
     lane.cache().entries(frame, within * count).take(count)
+}
+
+/// The first word of each of its entries.
+#[inline]
+pub fn states(lane: &Context, frame: Frame, within: usize) -> impl Iterator<Item = Word> {
+    let (layout, cache) = (lane.layout(), lane.cache());
+    let first = within * layout.row_words;
+    (0..layout.row_entries).map(move |it| cache.word(frame, first + it * layout.entry_words))
+}
+
+/// One of its entries.
+#[inline(always)]
+pub fn entry(lane: &Context, frame: Frame, within: usize, entry: usize) -> Entry {
+    let (layout, cache) = (lane.layout(), lane.cache());
+    let first = within * layout.row_words + entry * layout.entry_words;
+    Entry::from_fn(layout.entry_words, |index| cache.word(frame, first + index))
+}
+
+/// All of them.
+pub fn of_row(lane: &Context, frame: Frame, within: usize) -> impl Iterator<Item = Entry> {
+    (0..lane.layout().row_entries).map(move |index| entry(lane, frame, within, index))
 }
 
 /// Gives some rows of a page, from `first` on, their new entries, for every reader to see.
 /// `rewritten` are the data columns that a host wrote in each, even if with the same contents.
-pub fn publish(lane: &Parts, frame: Frame, first: Row, rewritten: Columns, entries: &[Entry]) {
+pub fn publish(lane: &Parts, frame: Frame, first: Row, rewritten: Columns, entries: &[Word]) {
     let (layout, cache) = (lane.layout(), lane.cache());
     let within = (first.0 - layout.first_row(cache.page(frame)).0) as usize;
-    let start = within * layout.row_entries;
-    invariant!(start + entries.len() <= layout.page_entries(), "the frame holds the rows' page");
+    let start = within * layout.row_words;
+    invariant!(start + entries.len() <= layout.page_words(), "the frame holds the rows' page");
     let mut is_dirty = lane.frames.with_history(frame, |history, is_dirty| {
         history.last_change = Some(lane.checkpoints.note_change(history.last_change));
         is_dirty
     });
     let (mut all, mut unlogged) = (Usage::default(), Usage::default());
-    for (index, new) in entries.chunks(layout.row_entries).enumerate() {
+    for (index, new) in entries.chunks(layout.row_words).enumerate() {
         let (within, row) = (within + index, first.plus(index));
-        let change = account_for_row(lane, row, rewritten, of_row(lane, frame, within), new);
+        let change = account_for_row(lane, row, rewritten, (frame, within), new);
         let try_as_deltas =
             |history: &mut History, _| try_as_deltas(lane, frame, history, (within, new), change);
         is_dirty = is_dirty || !lane.frames.with_history(frame, try_as_deltas);
@@ -61,17 +82,19 @@ fn account_for_row(
     lane: &Parts,
     row: Row,
     rewritten: Columns,
-    old: impl Iterator<Item = Entry>,
-    new: &[Entry],
+    (frame, within): (Frame, usize),
+    new: &[Word],
 ) -> Usage {
     let (layout, any_bad) = (lane.layout(), !lane.bad_blocks.is_empty());
     let mut change = Usage::default();
-    for (column, (old, &new)) in old.zip(&new[..layout.data]).enumerate() {
+    let is_changed = |column| entry(lane, frame, within, column) != layout.entry(new, column);
+    let both = states(lane, frame, within).zip(layout.states(new));
+    for (column, (old, new)) in both.take(layout.data).enumerate() {
         change.used += i64::from(new.is_valid()) - i64::from(old.is_valid());
-        change.lost += i64::from(new == Entry::LOST) - i64::from(old == Entry::LOST);
-        if new == Entry::LOST {
+        change.lost += i64::from(new == Word::LOST) - i64::from(old == Word::LOST);
+        if new == Word::LOST {
             lane.bad_blocks.add_lost(layout.host_block(row, column));
-        } else if any_bad && (rewritten.contains(column) || old != new) {
+        } else if any_bad && (rewritten.contains(column) || is_changed(column)) {
             lane.bad_blocks.remove(layout.host_block(row, column));
         }
     }
@@ -83,7 +106,7 @@ fn try_as_deltas(
     lane: &Parts,
     frame: Frame,
     history: &mut History,
-    (within, entries): (usize, &[Entry]),
+    (within, entries): (usize, &[Word]),
     change: Usage,
 ) -> bool {
     if history.deltas >= PAGE_DELTAS {
@@ -91,14 +114,21 @@ fn try_as_deltas(
         return false;
     }
     // A start finds lost blocks by a flag in the index, so only a page may hold one.
-    if entries.contains(&Entry::LOST) {
+    let layout = lane.layout();
+    if layout.states(entries).any(|state| state == Word::LOST) {
         return false;
     }
     let first = within * entries.len();
-    let pairs = (first..).zip(entries.iter().copied()).zip(of_row(lane, frame, within));
-    let mut changed = pairs.filter_map(|(new, old)| (new.1 != old).then_some(new));
+    // An entry's words go together, so that no delta is of two that lie far apart.
+    let shift = layout.entry_words.trailing_zeros();
+    let pairs = entries.iter().zip(words_of_row(lane, frame, within)).enumerate();
+    let changed = pairs.fold(Columns::EMPTY, |changed, (place, (&new, old))| {
+        changed | Columns::of(place >> shift).when(new != old)
+    });
+    let words = (first..).zip(entries.iter().copied());
+    let mut changed = words.filter(|&(place, _)| changed.contains((place - first) >> shift));
     let (shard, page) = lane.shards.of(lane.cache().page(frame));
-    let mut deltas = ArrayVec::<Delta, { MAX_MEMBERS / 2 }>::new();
+    let mut deltas = ArrayVec::<Delta, { MAX_MEMBERS * MOST_WORDS / 2 }>::new();
     // Even a row that ends as it began gets one. A member that left meanwhile may hold anything there,
     // and its catch-up goes by the deltas.
     let mut next = changed.next().or(Some((first, entries[0])));
@@ -120,15 +150,15 @@ pub fn empty_page(lane: &Parts, frame: Frame) {
     reached!(PageDiscarded);
     let (first, mut change) = (layout.first_row(cache.page(frame)), Usage::default());
     for within in 0..layout.page_rows as usize {
-        for (column, entry) in of_row(lane, frame, within).enumerate().take(layout.data) {
+        for (column, entry) in states(lane, frame, within).enumerate().take(layout.data) {
             change.used -= i64::from(entry.is_valid());
-            change.lost -= i64::from(entry == Entry::LOST);
+            change.lost -= i64::from(entry == Word::LOST);
             if !lane.bad_blocks.is_empty() {
                 lane.bad_blocks.remove(layout.host_block(first.plus(within), column));
             }
         }
     }
-    cache.store(frame, 0, std::iter::repeat(Entry::UNWRITTEN));
+    cache.store(frame, 0, std::iter::repeat(Word::UNWRITTEN));
     account(lane, frame, change);
 }
 
@@ -141,8 +171,8 @@ fn account(lane: &Parts, frame: Frame, change: Usage) {
 pub fn usage_of(lane: &Parts, frame: Frame) -> Usage {
     let (layout, mut usage) = (lane.layout(), Usage::default());
     for within in 0..layout.page_rows as usize {
-        for entry in of_row(lane, frame, within).take(layout.data) {
-            usage += Usage { used: entry.is_valid().into(), lost: (entry == Entry::LOST).into() };
+        for entry in states(lane, frame, within).take(layout.data) {
+            usage += Usage { used: entry.is_valid().into(), lost: (entry == Word::LOST).into() };
         }
     }
     usage
@@ -172,8 +202,12 @@ fn update_counts(lane: &Parts, frame: Frame, change: Usage) {
 pub fn mark_page_lost(lane: &Parts, frame: Frame) {
     let (layout, page) = (lane.layout(), lane.cache().page(frame));
     let rows = layout.rows_in(page, lane.shards.rows());
-    let is_data = |i| i / layout.row_entries < rows && i % layout.row_entries < layout.data;
-    let entries = std::array::from_fn(|i| if is_data(i) { Entry::LOST } else { Entry::UNWRITTEN });
+    let is_data = |i: usize| {
+        i / layout.row_words < rows
+            && i % layout.row_words < layout.data * layout.entry_words
+            && i.is_multiple_of(layout.entry_words)
+    };
+    let entries = std::array::from_fn(|i| if is_data(i) { Word::LOST } else { Word::UNWRITTEN });
     lane.frames.replace(frame, &entries);
     account(lane, frame, Usage { used: 0, lost: (rows * layout.data) as i64 });
     // Nothing says how many of them were counted as used, or as lost already.
@@ -192,10 +226,10 @@ pub fn mark_page_lost(lane: &Parts, frame: Frame) {
 pub fn list_lost(lane: &Parts, frame: Frame) {
     let layout = lane.layout();
     let first = layout.first_row(lane.cache().page(frame));
-    for (index, entry) in lane.cache().entries(frame, 0).enumerate() {
-        let (row, column) = (index / layout.row_entries, index % layout.row_entries);
-        if entry == Entry::LOST && column < layout.data {
-            lane.bad_blocks.add_lost(layout.host_block(first.plus(row), column));
+    for within in 0..layout.page_rows as usize {
+        let data = states(lane, frame, within).take(layout.data).enumerate();
+        for (column, _) in data.filter(|&(_, state)| state == Word::LOST) {
+            lane.bad_blocks.add_lost(layout.host_block(first.plus(within), column));
         }
     }
 }
@@ -215,14 +249,14 @@ mod tests {
         lane.shards.lead().grow_log();
         let write = |page: u64, entries: [u32; 3]| {
             let frame = lane.frames.pin(Page(page)).unwrap();
-            publish(lane, frame, Row(4 * page + 1), Columns::of(0), &entries.map(Entry));
+            publish(lane, frame, Row(4 * page + 1), Columns::of(0), &entries.map(Word));
             lane.frames.unpin(frame);
             lane.frames.is_dirty(frame)
         };
         assert_eq!([0, 1, 2, 3].map(|page| write(page, [7, 8, 9])), [false; 4]);
         assert_eq!(lane.cache().find(Page(0)), None);
         let frame = lane.frames.pin(Page(0)).unwrap();
-        assert_eq!(of_row(lane, frame, 1).collect::<Vec<_>>(), [7, 8, 9].map(Entry));
+        assert_eq!(words_of_row(lane, frame, 1).collect::<Vec<_>>(), [7, 8, 9].map(Word));
         let deltas_until_dirty = (10..).take_while(|&value| !write(0, [value, 8, value])).count();
         assert_eq!(deltas_until_dirty, PAGE_DELTAS as usize - 2);
     }
@@ -232,7 +266,7 @@ mod tests {
         let (lane, _) = &Parts::for_test(&array(Level::Raid5, 3), 2);
         let frame = lane.frames.pin(Page(1)).unwrap();
         let publish = |entries: [u32; 3]| {
-            publish(lane, frame, Row(5), Columns::below(2), &entries.map(Entry));
+            publish(lane, frame, Row(5), Columns::below(2), &entries.map(Word));
             let shared = lane.shared();
             let listed: Vec<_> = shared.status().bad_blocks.keys().copied().collect();
             (
@@ -243,7 +277,7 @@ mod tests {
         };
         assert_eq!(publish([7, 8, 9]), (2, 0, vec![]));
         assert_eq!(publish([7, 1, 7]), (1, 1, vec![HostBlock(11)]));
-        assert_eq!(of_row(lane, frame, 1).collect::<Vec<_>>(), [7, 1, 7].map(Entry));
+        assert_eq!(words_of_row(lane, frame, 1).collect::<Vec<_>>(), [7, 1, 7].map(Word));
         assert_eq!(publish([0, 0, 0]), (0, 0, vec![]));
     }
 }

@@ -17,7 +17,8 @@ use super::shards::Shards;
 use crate::BLOCK_SIZE;
 use crate::array::OrFailed;
 use crate::cache::{Cache, Frame};
-use crate::format::node::{Entry, PAGE_ENTRIES};
+use crate::format::entry::Word;
+use crate::format::node::PAGE_WORDS;
 use crate::lane::context::Context;
 use crate::runtime::{Scheduler, Signal};
 use crate::sync::atomic::Ordering::Relaxed;
@@ -134,7 +135,7 @@ impl Frames {
     /// Makes the lane's cache. Fails the array if memory runs out.
     pub fn allocate(&self, frames: usize) -> OrFailed {
         let layout = self.context.layout();
-        let Some(cache) = Cache::new(frames, layout.page_entries()) else {
+        let Some(cache) = Cache::new(frames, layout.page_words()) else {
             let message =
                 format!("no memory to cache {frames} checksum blocks; lower checksum_cache_mb");
             return Err(self.context.array.fail(message));
@@ -195,7 +196,7 @@ impl Frames {
             self.load_wanted.notify_one();
         } else {
             table.frame(frame).contents = Contents::Loaded;
-            table.frame(frame).history = self.open(frame, &mut [Entry::UNWRITTEN; PAGE_ENTRIES]);
+            table.frame(frame).history = self.open(frame, &mut [Word::UNWRITTEN; PAGE_WORDS]);
         }
         Some(frame)
     }
@@ -247,20 +248,20 @@ impl Frames {
     }
 
     /// Gives a loading frame the entries that the members have, and lets readers in.
-    pub fn fill(&self, frame: Frame, entries: &mut [Entry; PAGE_ENTRIES]) {
+    pub fn fill(&self, frame: Frame, entries: &mut [Word; PAGE_WORDS]) {
         self.table.borrow_mut().frame(frame).history = self.open(frame, entries);
         self.end_load(frame, Contents::Loaded);
     }
 
     /// Gives an unreadable frame entries in place of the lost ones and their deltas. The caller must
     /// mark it dirty.
-    pub fn replace(&self, frame: Frame, entries: &[Entry; PAGE_ENTRIES]) {
+    pub fn replace(&self, frame: Frame, entries: &[Word; PAGE_WORDS]) {
         self.context.cache().open(frame, entries);
         self.end_load(frame, Contents::Loaded);
     }
 
     /// Fills a frame with `stored` and the page's deltas.
-    fn open(&self, frame: Frame, stored: &mut [Entry; PAGE_ENTRIES]) -> History {
+    fn open(&self, frame: Frame, stored: &mut [Word; PAGE_WORDS]) -> History {
         let cache = self.context.cache();
         let (shard, number) = self.shards.of(cache.page(frame));
         let deltas = shard.apply_deltas(number, stored) as u32;

@@ -1,4 +1,4 @@
-//! A shard's index: for every page and index block, which side is live and what its CRC is.
+//! A shard's index: for every page and index block, which side is live and what its digest is.
 //!
 //! This is ahead of the durable root: a page's reference changes as the page is copied out, and the
 //! index blocks follow at the next checkpoint. The page stays pinned in the cache until its write is
@@ -10,11 +10,12 @@
 use std::cell::{Ref, RefCell};
 use std::ops::Range;
 
-use crate::cache::prefetch;
-use crate::format::node::{LEVELS, Node, NodeRef};
+use zerocopy::FromZeros;
 
-/// The level whose references the root holds.
-pub const TOP: u8 = LEVELS as u8 - 1;
+use crate::Checksum;
+use crate::cache::prefetch;
+use crate::format::digest::{Digest, rest_bytes};
+use crate::format::node::{MOST_LEVELS, Node, NodeRef, index_levels, reference_bytes};
 
 /// What is known of the pages under one level 1 index block.
 #[derive(Clone, Copy, Default)]
@@ -27,7 +28,9 @@ struct Group {
 
 struct State {
     /// Plain words, here and below, so that the parts never written cost no memory.
-    levels: [Vec<u64>; LEVELS],
+    levels: [Vec<u64>; MOST_LEVELS],
+    /// For each of those, the rest of its node's digest.
+    rests: [Vec<u8>; MOST_LEVELS],
     /// The pages that `allocate` has yet to make room for.
     unallocated: usize,
     /// The pages that have been saved since the last root, one bit each.
@@ -39,41 +42,57 @@ struct State {
 pub struct Index {
     shard: usize,
     fanout: usize,
+    checksum: Checksum,
     state: RefCell<State>,
 }
 
-fn sizes(pages: usize, fanout: usize) -> [usize; LEVELS] {
-    [pages, pages.div_ceil(fanout), pages.div_ceil(fanout * fanout)]
+fn sizes(pages: usize, fanout: usize) -> [usize; MOST_LEVELS] {
+    std::array::from_fn(|level| pages.div_ceil(fanout.pow(level as u32)))
 }
 
 impl Index {
     /// It has no pages until `allocate`.
-    pub fn new(shard: usize, pages: usize, fanout: usize) -> Self {
-        let sizes = sizes(pages, fanout);
+    pub fn new(shard: usize, pages: usize, fanout: usize, checksum: Checksum) -> Self {
+        let mut sizes = sizes(pages, fanout);
+        sizes[0] = 0;
         let state = State {
-            levels: [0, sizes[1], sizes[2]].map(|size| vec![0; size]),
+            levels: sizes.map(|size| vec![0; size]),
+            rests: sizes.map(|size| vec![0; size * rest_bytes(checksum)]),
             unallocated: pages,
             saved: vec![0; pages.div_ceil(64)],
             groups: vec![Group::default(); sizes[1]],
             changed_groups: Vec::with_capacity(sizes[1]),
         };
-        Self { shard, fanout, state: RefCell::new(state) }
+        Self { shard, fanout, checksum, state: RefCell::new(state) }
     }
 
     /// A step of its own, since a heap that has used the memory before must clear it.
-    pub fn allocate(&self) {
+    /// Returns false if there is not that much.
+    #[must_use]
+    pub fn allocate(&self) -> bool {
         let state = &mut *self.state.borrow_mut();
-        state.levels[0] = vec![0; std::mem::take(&mut state.unallocated)];
+        let pages = std::mem::take(&mut state.unallocated);
+        let rests = u8::new_vec_zeroed(pages * rest_bytes(self.checksum));
+        let (Ok(references), Ok(rests)) = (u64::new_vec_zeroed(pages), rests) else { return false };
+        (state.levels[0], state.rests[0]) = (references, rests);
+        true
     }
 
     pub fn grow(&self, pages: usize) {
         let (state, sizes) = (&mut *self.state.borrow_mut(), sizes(pages, self.fanout));
-        for (level, size) in state.levels.iter_mut().zip(sizes) {
+        for ((level, rests), size) in state.levels.iter_mut().zip(&mut state.rests).zip(sizes) {
             level.reserve_exact(size - level.len());
             level.resize(size, 0);
+            rests.reserve_exact(size * rest_bytes(self.checksum) - rests.len());
+            rests.resize(size * rest_bytes(self.checksum), 0);
         }
         state.saved.resize(pages.div_ceil(64), 0);
         state.groups.resize(sizes[1], Group::default());
+    }
+
+    /// The level whose references the root holds.
+    pub fn top(&self) -> u8 {
+        index_levels(self.checksum)
     }
 
     pub fn len(&self, level: u8) -> usize {
@@ -94,6 +113,22 @@ impl Index {
         self.get(self.node(0, number))
     }
 
+    /// Where some nodes of a level have their rests.
+    fn rests(&self, numbers: Range<usize>) -> Range<usize> {
+        numbers.start * rest_bytes(self.checksum)..numbers.end * rest_bytes(self.checksum)
+    }
+
+    pub fn digest(&self, node: Node) -> Digest {
+        let rests = &self.state.borrow().rests[usize::from(node.level)];
+        Digest::new(self.get(node).0 as u32, &rests[self.rests(node.number..node.number + 1)])
+    }
+
+    /// Goes with a reference that has the digest's first word.
+    pub fn set_rest(&self, node: Node, digest: &Digest) {
+        let rests = &mut self.state.borrow_mut().rests[usize::from(node.level)];
+        rests[self.rests(node.number..node.number + 1)].copy_from_slice(digest.rest(self.checksum));
+    }
+
     pub fn prefetch(&self, page: usize) {
         prefetch(&self.state.borrow().levels[0][page]);
     }
@@ -103,11 +138,47 @@ impl Index {
         Ref::map(self.state.borrow(), |state| &state.levels[0][..])
     }
 
-    /// Gives the children of an index block their references.
-    pub fn set_children(&self, parent: Node, references: impl Iterator<Item = NodeRef>) {
-        let level = &mut self.state.borrow_mut().levels[usize::from(parent.level) - 1];
-        let children = level[parent.number * self.fanout..].iter_mut().take(self.fanout);
-        children.zip(references).for_each(|(child, reference)| *child = reference.0);
+    /// The level and the numbers of the nodes that an index block names, or for `None`, the root.
+    fn children(&self, parent: Option<Node>) -> (usize, Range<usize>) {
+        let Some(Node { level, number, .. }) = parent else {
+            return (self.top().into(), 0..self.len(self.top()));
+        };
+        let first = number * self.fanout;
+        (usize::from(level) - 1, first..(first + self.fanout).min(self.len(level - 1)))
+    }
+
+    /// Gives those nodes the references that are in `bytes`, as far as they go.
+    pub fn set_children(&self, parent: Option<Node>, bytes: &[u8]) {
+        let ((level, numbers), state) = (self.children(parent), &mut *self.state.borrow_mut());
+        let (references, rests) = (&mut state.levels[level], &mut state.rests[level]);
+        if self.checksum == Checksum::Crc32c {
+            let pairs = references[numbers].iter_mut().zip(bytes.as_chunks().0);
+            return pairs.for_each(|(to, from)| *to = u64::from_le_bytes(*from));
+        }
+        let stored = bytes.chunks_exact(reference_bytes(self.checksum));
+        for (number, (word, rest)) in numbers.zip(stored.filter_map(<[u8]>::split_first_chunk)) {
+            references[number] = u64::from_le_bytes(*word);
+            rests[self.rests(number..number + 1)].copy_from_slice(rest);
+        }
+    }
+
+    /// Writes their references. Returns how many bytes that took.
+    pub fn put_children(&self, parent: Option<Node>, out: &mut [u8]) -> usize {
+        let ((level, numbers), state) = (self.children(parent), &*self.state.borrow());
+        let size = reference_bytes(self.checksum);
+        for (number, to) in numbers.clone().zip(out.chunks_exact_mut(size)) {
+            let (word, rest) = to.split_at_mut(size_of::<NodeRef>());
+            word.copy_from_slice(&state.levels[level][number].to_le_bytes());
+            if !rest.is_empty() {
+                rest.copy_from_slice(&state.rests[level][self.rests(number..number + 1)]);
+            }
+        }
+        numbers.len() * size
+    }
+
+    /// The size of what a root holds of it.
+    pub fn top_bytes(&self) -> usize {
+        self.len(self.top()) * reference_bytes(self.checksum)
     }
 
     pub fn set(&self, node: Node, reference: NodeRef) {
@@ -163,10 +234,9 @@ impl Index {
         (number as u32 / self.fanout as u32) as usize
     }
 
-    pub fn children(&self, Node { level, number, .. }: Node) -> impl Iterator<Item = Node> {
-        let first = number * self.fanout;
-        (first..(first + self.fanout).min(self.len(level - 1)))
-            .map(move |it| self.node(level - 1, it))
+    /// Every index block, written or not.
+    pub fn blocks(&self) -> impl Iterator<Item = Node> {
+        (1..=self.top()).flat_map(|level| self.level(level))
     }
 
     /// The next run of pages, from `first` on, that lie under one index block and of which any may
@@ -192,8 +262,8 @@ mod tests {
 
     #[test]
     fn a_page_changes_sides_once_between_two_roots_even_if_it_is_emptied() {
-        let (index, mut changed) = (Index::new(0, 100, 4), Vec::new());
-        index.allocate();
+        let (index, mut changed) = (Index::new(0, 100, 4, Checksum::Crc32c), Vec::new());
+        assert!(index.allocate());
         assert_eq!([save(&index, 70), save(&index, 70)], [false, false]);
         index.take_changed(&mut changed);
         index.save_page(70, |old| old.emptied(2));
@@ -204,8 +274,8 @@ mod tests {
 
     #[test]
     fn it_finds_the_groups_in_use_and_keeps_them_as_it_grows() {
-        let index = Index::new(0, 6, 4);
-        index.allocate();
+        let index = Index::new(0, 6, 4, Checksum::Crc32c);
+        assert!(index.allocate());
         index.set(index.node(1, 0), NodeRef::UNKNOWN);
         index.note_used([5]);
         assert_eq!([1, 4, 6].map(|first| index.next_group(first)), [Some(1..4), Some(4..6), None]);

@@ -69,7 +69,7 @@ pub async fn run(task: Task, lane: Rc<Parts>, pool: Rc<Pool>, number: usize) -> 
                 reached!(PageUnreadable);
                 lane.frames.fail_load(frame);
             } else {
-                buf(index).read(|block| lane.frames.fill(frame, &mut node::page_entries(block)));
+                buf(index).read(|block| lane.frames.fill(frame, &mut node::page_words(block)));
             }
             if found == NodeRead::NeedsRewrite {
                 lane.frames.mark_dirty(frame, Usage::default());

@@ -7,10 +7,11 @@
 //!   checkpoint has written that page: those that a dirty frame took over are dropped first.
 //! - The ring grows only while its live blocks do not wrap round, so none of them moves.
 
-use crate::format::log::{BLOCK_DELTAS, Delta, LogBounds};
+use crate::Checksum;
+use crate::format::log::{Delta, LogBounds, block_deltas};
 
-#[derive(Default)]
 pub struct Log {
+    block_deltas: u32,
     /// As the durable root has them, though the capacity may have grown since.
     bounds: LogBounds,
     /// Oldest first. The checkpoint under way is writing the first `frozen` of them.
@@ -22,11 +23,16 @@ pub struct Log {
     held: Option<u64>,
 }
 
-fn blocks_for(deltas: usize) -> u64 {
-    deltas.div_ceil(BLOCK_DELTAS) as u64
-}
-
 impl Log {
+    pub fn new(checksum: Checksum) -> Self {
+        let (bounds, unlogged, frozen, buffer, held) = Default::default();
+        Self { block_deltas: block_deltas(checksum) as u32, bounds, unlogged, frozen, buffer, held }
+    }
+
+    fn blocks_for(&self, deltas: usize) -> u64 {
+        (deltas as u32).div_ceil(self.block_deltas).into()
+    }
+
     pub fn resume(&mut self, bounds: LogBounds) {
         self.bounds = bounds;
     }
@@ -58,12 +64,12 @@ impl Log {
 
     /// The first block that the next checkpoint to begin will write.
     pub fn next_sequence(&self) -> u64 {
-        self.bounds.head + blocks_for(self.frozen)
+        self.bounds.head + self.blocks_for(self.frozen)
     }
 
     /// Where the head will be once all that is waiting, and `more` deltas, have been logged.
     pub fn head_with(&self, more: usize) -> u64 {
-        self.next_sequence() + blocks_for(self.unlogged.len() - self.frozen + more)
+        self.next_sequence() + self.blocks_for(self.unlogged.len() - self.frozen + more)
     }
 
     pub fn has_room(&self, deltas: usize) -> bool {
@@ -97,7 +103,7 @@ impl Log {
 
     /// The deltas for the checkpoint's block number `index`, if it has that many.
     pub fn frozen_block(&self, index: usize) -> Option<&[Delta]> {
-        self.unlogged[..self.frozen].chunks(BLOCK_DELTAS).nth(index)
+        self.unlogged[..self.frozen].chunks(self.block_deltas as usize).nth(index)
     }
 
     /// Checks the bounds that a root is about to be written with.
@@ -125,10 +131,11 @@ impl Log {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::format::node::Entry;
+    use crate::format::entry::Word;
+    use crate::format::log::MOST_DELTAS;
 
     fn log(capacity: u64) -> Log {
-        let mut log = Log::default();
+        let mut log = Log::new(Checksum::Crc32c);
         log.set_buffer(1000);
         log.grow(capacity);
         log
@@ -136,7 +143,7 @@ mod tests {
 
     fn push(log: &mut Log, page: usize) {
         assert!(log.has_room(1));
-        log.push(Delta::new(page, [(0, Entry(2)); 2]));
+        log.push(Delta::new(page, [(0, Word(2)); 2]));
     }
 
     /// Logs one delta, in a block of its own.
@@ -144,7 +151,7 @@ mod tests {
         push(log, 0);
         log.freeze();
         let mut bounds = LogBounds { tail, ..log.bounds() };
-        bounds.push(0);
+        bounds.push(Default::default());
         log.end_checkpoint(bounds);
     }
 
@@ -152,7 +159,7 @@ mod tests {
     fn room_counts_whole_blocks_and_comes_back_only_with_a_durable_tail() {
         let mut log = log(2);
         checkpoint(&mut log, 0);
-        assert!(log.has_room(BLOCK_DELTAS) && !log.has_room(BLOCK_DELTAS + 1));
+        assert!(log.has_room(MOST_DELTAS) && !log.has_room(MOST_DELTAS + 1));
         assert_eq!(log.hold(Some(0)), Some(0));
         checkpoint(&mut log, 1);
         assert!(!log.has_room(1));

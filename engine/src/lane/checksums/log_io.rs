@@ -1,6 +1,6 @@
 //! Reading a shard's checksum log back, and repairing its copies.
 //!
-//! Both go from the newest block to the oldest, since each block has the CRC of the one before.
+//! Both go from the newest block to the oldest, since each block has the digest of the one before.
 //! Unlike a page, a log block is repaired in place: it never changes, so a torn repair harms nothing.
 
 use std::cell::Cell;
@@ -10,6 +10,7 @@ use super::shard::Shard;
 use crate::Severity;
 use crate::array::OrFailed;
 use crate::buffer::{Buf, Pool};
+use crate::format::digest::Digest;
 use crate::format::layout::Copies;
 use crate::format::log::LogBlock;
 use crate::lane::parts::Parts;
@@ -18,21 +19,23 @@ use crate::{Block, Op};
 
 const DELTAS_PER_POLL: usize = 8192;
 
-/// A block of a log, and its CRC unless the block that had that is lost.
+/// A block of a log, and its digest unless the block that had that is lost.
 #[derive(Clone, Copy)]
 struct Wanted<'a> {
     lane: &'a Parts,
     shard: &'a Shard,
     sequence: u64,
-    crc: Option<u32>,
+    digest: Option<Digest>,
 }
 
 impl Wanted<'_> {
     fn decode<'b>(&self, block: &'b Block) -> Option<LogBlock<'b>> {
         let (lane, shard) = (self.lane, self.shard);
-        LogBlock::decode(lane.array.uuid(), shard.number, self.sequence, block)
-            .filter(|_| self.crc.is_none_or(|crc| LogBlock::has_crc(block, crc)))
-            .filter(|it| it.fits(shard.index.len(0), lane.layout().page_entries()))
+        LogBlock::decode(lane.checks(), shard.number, self.sequence, block)
+            .filter(|_| {
+                self.digest.is_none_or(|digest| LogBlock::has_digest(lane.checks(), block, digest))
+            })
+            .filter(|it| it.fits(shard.index.len(0), lane.layout().page_words()))
     }
 
     fn is_in(&self, block: &Block) -> bool {
@@ -60,7 +63,7 @@ pub async fn load(task: &Task, lane: &Parts, shard: &Shard, pool: &Pool) -> OrFa
         copies
     };
     let replayed = Cell::new(0);
-    let (mut health, mut crc, mut end) = (Health::Good, Some(bounds.head_crc), bounds.head);
+    let (mut health, mut digest, mut end) = (Health::Good, Some(bounds.head_digest), bounds.head);
     while end > bounds.tail {
         // The first copies of many at once. Only one that is not good is then searched for.
         let run = end.saturating_sub(pool.len() as u64).max(bounds.tail)..end;
@@ -68,23 +71,26 @@ pub async fn load(task: &Task, lane: &Parts, shard: &Shard, pool: &Pool) -> OrFa
         run.clone().for_each(|it| copies::push_first(task, lane, &places(it), buf(it)));
         task.finish().await;
         for sequence in run.clone().rev() {
-            let (wanted, buf) = (Wanted { lane, shard, sequence, crc }, buf(sequence));
+            let (wanted, buf) = (Wanted { lane, shard, sequence, digest }, buf(sequence));
             let replay = |block: &Block| {
                 wanted
                     .decode(block)
                     .inspect(|it| replayed.update(|count| count + shard.replay(sequence, it)))
-                    .map(|it| it.previous_crc)
+                    .map(|it| it.previous)
             };
-            crc = buf.read(replay);
-            if crc.is_none() {
+            digest = buf.read(replay);
+            if digest.is_none() {
                 let found =
                     copies::find_good(task, lane, &places(sequence), |it| wanted.is_in(it), buf)
                         .await?;
-                crc = found.is_good.then(|| buf.read(replay)).flatten();
-                health =
-                    health.max(if crc.is_some() { Health::BadCopies } else { Health::LostBlocks });
+                digest = found.is_good.then(|| buf.read(replay)).flatten();
+                health = health.max(if digest.is_some() {
+                    Health::BadCopies
+                } else {
+                    Health::LostBlocks
+                });
             }
-            if crc.is_none() {
+            if digest.is_none() {
                 shard.merge_past(sequence);
             }
             if replayed.get() >= DELTAS_PER_POLL {
@@ -115,15 +121,14 @@ pub async fn repair(
     scratch: &Pool,
 ) -> OrFailed<u64> {
     let (bounds, [good, other]) = (shard.log().bounds(), [scratch.get(0), scratch.get(1)]);
-    let (mut crc, mut repaired) = (bounds.head_crc, 0);
+    let (mut digest, mut repaired) = (bounds.head_digest, 0);
     for sequence in (bounds.tail..bounds.head).rev() {
         let Some(place) = shard.hold_log_block(Some(sequence)) else { break };
-        let wanted = Wanted { lane, shard, sequence, crc: Some(crc) };
+        let wanted = Wanted { lane, shard, sequence, digest: Some(digest) };
         let places = lane.layout().log_copies(shard.number, place);
         let found = copies::find_good(task, lane, &places, |it| wanted.is_in(it), good).await?;
-        let header =
-            |block: &Block| wanted.decode(block).map(|it| (it.checkpoint, it.previous_crc));
-        let Some((checkpoint, previous_crc)) = good.read(header).filter(|_| found.is_good) else {
+        let header = |block: &Block| wanted.decode(block).map(|it| (it.checkpoint, it.previous));
+        let Some((checkpoint, previous)) = good.read(header).filter(|_| found.is_good) else {
             // The table still has its deltas, and those before it, so nothing is lost if they are
             // merged before the next start.
             lane.array.events.log_ratelimited(Severity::Warning, || {
@@ -133,7 +138,7 @@ pub async fn repair(
             shard.merge_past(sequence);
             break;
         };
-        crc = previous_crc;
+        digest = previous;
         match what {
             Repair::Rebuild { since } if checkpoint <= since || planted!(LogNotRebuilt) => break,
             Repair::Rebuild { .. } => {

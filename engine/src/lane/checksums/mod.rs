@@ -1,7 +1,7 @@
 //! A lane's checksums.
 //!
-//! They are split into *shards*. Each is a tree, with pages of entries at the bottom, two levels of
-//! index blocks above them, and a root. The index is always in memory, and pages are cached.
+//! They are split into *shards*. Each is a tree, with pages of entries at the bottom, two to four levels
+//! of index blocks above them, and a root. The index is always in memory, and pages are cached.
 //!
 //! Writing a page for every changed row would cost three blocks a write on a large array. So a
 //! change is kept as a *delta*: in a table in memory, and in the shard's log on the members. A page

@@ -22,9 +22,8 @@ pub struct Roots {
 }
 
 impl Roots {
-    pub fn new(shard: usize, top_entries: usize) -> Self {
-        let durable =
-            RefCell::new(Root { top: Vec::with_capacity(top_entries), ..Root::default() });
+    pub fn new(shard: usize, top_bytes: usize) -> Self {
+        let durable = RefCell::new(Root { top: Vec::with_capacity(top_bytes), ..Root::default() });
         Self { shard, durable, next_on_side_1: Cell::default(), found: Cell::default() }
     }
 
@@ -73,7 +72,7 @@ pub async fn write<'a>(
     for (index, (own, root)) in roots.clone().enumerate() {
         invariant!(root.generation == array.generation(), "a root names the start that wrote it");
         invariant!(root.tail.end <= root.head.end, "a root covers only durable batches");
-        pool.get(index).write(|block| root.encode(array.uuid(), own.shard, block));
+        pool.get(index).write(|block| root.encode(&array.checks, own.shard, block));
     }
     let written = Cell::new(Devices::EMPTY);
     let push = || {

@@ -13,13 +13,15 @@ use super::budget::deltas_per_write;
 use super::chains::Capacity;
 use super::counts::Counts;
 use super::deltas::{Deltas, LogPoint};
-use super::index::{Index, TOP};
+use super::index::Index;
 use super::log::Log;
 use super::roots::Roots;
 use super::schedule::CHANGED_PAGES;
 use crate::Micros;
-use crate::format::log::{BLOCK_DELTAS, Delta, LogBlock, LogBounds};
-use crate::format::node::{Entry, Node, NodeRef};
+use crate::format::digest::Digest;
+use crate::format::entry::Word;
+use crate::format::log::{Delta, LogBlock, LogBounds, MOST_DELTAS};
+use crate::format::node::{Node, NodeRef};
 use crate::format::root::Root;
 use crate::lane::context::Context;
 use crate::runtime::{Scheduler, WatchedState};
@@ -121,10 +123,11 @@ impl Shard {
     pub fn new(context: &Context, number: usize, scheduler: &Scheduler) -> Self {
         let layout = context.layout();
         let pages = layout.shard_pages(number, context.array.rows());
-        let index = Index::new(number, pages, layout.geometry.shape.fanout as usize);
+        let checksum = layout.geometry.checksum;
+        let index = Index::new(number, pages, layout.geometry.shape.fanout as usize, checksum);
         let state = State {
             deltas: Deltas::new(pages),
-            log: Log::default(),
+            log: Log::new(checksum),
             next_checkpoint: 1,
             delta_usage: Usage::default(),
             saved_usage: Usage::default(),
@@ -136,7 +139,7 @@ impl Shard {
         };
         Self {
             number,
-            roots: Roots::new(number, index.len(TOP)),
+            roots: Roots::new(number, index.top_bytes()),
             index,
             counts: Counts::new(scheduler),
             context: context.clone(),
@@ -159,7 +162,7 @@ impl Shard {
 
     /// Goes on from the root that a scan has found.
     pub fn resume(&self, root: &Root) {
-        self.index.level(TOP).zip(&root.top).for_each(|(node, &it)| self.index.set(node, it));
+        self.index.set_children(None, &root.top);
         self.roots.adopt(root);
         let [used, lost] = [root.used_blocks, root.lost_blocks].map(|it| it as i64);
         self.counts.add(0, Usage { used, lost });
@@ -173,7 +176,7 @@ impl Shard {
     /// its deltas still apply.
     pub fn replay(&self, sequence: u64, block: &LogBlock<'_>) -> usize {
         // Which do is as good as random, so they are picked out with no branch.
-        let (mut live, mut count, pages) = ([0u8; BLOCK_DELTAS], 0, self.index.pages());
+        let (mut live, mut count, pages) = ([0u8; MOST_DELTAS], 0, self.index.pages());
         for (place, delta) in block.deltas.iter().enumerate().rev() {
             let is_live = NodeRef(pages[delta.page()]).takes_deltas_of(block.checkpoint);
             live[count] = place as u8;
@@ -249,14 +252,15 @@ impl Shard {
         });
     }
 
-    /// A dirty page is being written: with this CRC and whether it holds a lost entry, or not at all
+    /// A dirty page is being written: with this digest and whether it holds a lost entry, or not at all
     /// because it is empty.
-    pub fn page_saved(&self, page: usize, written: Option<(u32, bool)>, usage: Usage) {
+    pub fn page_saved(&self, page: usize, written: Option<(Digest, bool)>, usage: Usage) {
         let checkpoint = self.roots.checkpoint() + 1;
         self.index.save_page(page, |old| match written {
-            Some((crc, has_lost)) => old.rewritten(crc, checkpoint, has_lost),
+            Some((digest, has_lost)) => old.rewritten(digest.first(), checkpoint, has_lost),
             None => old.emptied(checkpoint),
         });
+        self.index.set_rest(self.index.node(0, page), &written.unwrap_or_default().0);
         self.state.update(|state| {
             state.deltas.page_saved(page);
             state.saved_usage += usage;
@@ -282,7 +286,7 @@ impl Shard {
     }
 
     /// Brings entries that were read from the members up to date. Returns how many deltas that took.
-    pub fn apply_deltas(&self, page: usize, entries: &mut [Entry]) -> usize {
+    pub fn apply_deltas(&self, page: usize, entries: &mut [Word]) -> usize {
         self.state.peek().deltas.apply(page, entries)
     }
 
@@ -428,8 +432,8 @@ impl Shard {
         let usage = self.state.update(|state| std::mem::take(&mut state.saved_usage));
         root.used_blocks = root.used_blocks.saturating_add_signed(usage.used);
         root.lost_blocks = root.lost_blocks.saturating_add_signed(usage.lost);
-        root.top.clear();
-        root.top.extend(self.index.level(TOP).map(|node| self.index.get(node)));
+        root.top.resize(self.index.top_bytes(), 0);
+        self.index.put_children(None, &mut root.top);
     }
 
     /// `root` is durable.

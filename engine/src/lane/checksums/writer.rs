@@ -1,14 +1,14 @@
 //! Writing pages, log blocks and index blocks, a pool's worth at a time.
 
-use super::checkpoint;
-use super::index::TOP;
 use super::shard::Shard;
+use super::{checkpoint, entries};
 use crate::array::OrFailed;
 use crate::buffer::{Buf, Pool};
 use crate::cache::Frame;
+use crate::format::entry::Word;
 use crate::format::layout::Copies;
 use crate::format::log::LogBlock;
-use crate::format::node::Entry;
+use crate::format::node;
 use crate::format::root::Root;
 use crate::lane::parts::Parts;
 use crate::runtime::{Step, Task};
@@ -70,13 +70,12 @@ impl<'a> Writer<'a> {
                 shard.page_saved(number, None, usage);
                 continue;
             }
-            let mut has_lost = false;
-            let entries = cache.entries(frame, 0).map(|entry| {
-                has_lost |= entry == Entry::LOST;
-                entry.0.to_le_bytes()
-            });
-            let crc = buf.write(|block| node.encode(lane.array.uuid(), entries, block));
-            shard.page_saved(number, Some((crc, has_lost)), usage);
+            let mut may_have_lost = false;
+            let words = cache.entries(frame, 0).inspect(|&it| may_have_lost |= it == Word::LOST);
+            let digest =
+                buf.write(|to| node.encode(lane.checks(), |out| node::put_words(words, out), to));
+            let has_lost = may_have_lost && entries::usage_of(lane, frame).lost > 0;
+            shard.page_saved(number, Some((digest, has_lost)), usage);
             self.buffered.push(lane.layout().node_copies(node, shard.index.get(node).side()));
         }
         Ok(())
@@ -96,10 +95,10 @@ impl<'a> Writer<'a> {
             let (buf, log) = (self.next_buf().await?, shard.log());
             let deltas = log.frozen_block(index).unwrap_or_default();
             let block =
-                LogBlock { checkpoint: root.number, previous_crc: root.log.head_crc, deltas };
-            let (array, sequence) = (self.lane.array.uuid(), root.log.head);
+                LogBlock { checkpoint: root.number, previous: root.log.head_digest, deltas };
+            let (checks, sequence) = (self.lane.checks(), root.log.head);
             let place =
-                root.log.push(buf.write(|to| block.encode(array, shard.number, sequence, to)));
+                root.log.push(buf.write(|to| block.encode(checks, shard.number, sequence, to)));
             reached!(DeltaLogged);
             if place == 0 && sequence > 0 {
                 reached!(LogWrapped);
@@ -116,7 +115,7 @@ impl<'a> Writer<'a> {
         let (array, index, stale) = (&self.lane.array, &shard.index, shard.take_stale());
         self.numbers.clear();
         index.take_changed(&mut self.numbers);
-        for level in 1..=TOP {
+        for level in 1..=index.top() {
             if level > 1 {
                 self.numbers.iter_mut().for_each(|number| *number = index.parent(*number));
             }
@@ -125,9 +124,10 @@ impl<'a> Writer<'a> {
             self.numbers.dedup();
             for place in 0..self.numbers.len() {
                 let (node, buf) = (index.node(level, self.numbers[place]), self.next_buf().await?);
-                let entries = index.children(node).map(|child| index.get(child).0.to_le_bytes());
-                let crc = buf.write(|block| node.encode(array.uuid(), entries, block));
-                index.set(node, index.get(node).rewritten(crc, checkpoint, false));
+                let children = |out: &mut [u8]| index.put_children(Some(node), out);
+                let digest = buf.write(|block| node.encode(&array.checks, children, block));
+                index.set(node, index.get(node).rewritten(digest.first(), checkpoint, false));
+                index.set_rest(node, &digest);
                 self.buffered.push(array.layout.node_copies(node, index.get(node).side()));
             }
         }

@@ -100,7 +100,7 @@ async fn read_rings(io: Io<'_>, tail: BatchId) -> OrFailed<BTreeMap<BatchId, See
     let mut batches = BTreeMap::new();
     for device in lane.array.members.writable().iter() {
         let mut look = |at: MemberBlock, block: &Block| {
-            let part = RecordBlock::decode(lane.array.uuid(), layout, lane.number, at, block);
+            let part = RecordBlock::decode(lane.checks(), layout, lane.number, at, block);
             if let Some(RecordBlock { batch, index, bytes }) = part.filter(is_live) {
                 let seen =
                     batches.entry(batch.id).or_insert(Seen { batch, blocks: BTreeMap::new() });

@@ -3,7 +3,7 @@
 use super::io::Io;
 use super::resolve::{Evidence, Outcome, resolve};
 use crate::array::OrFailed;
-use crate::format::node::Entry;
+use crate::format::entry::Entry;
 use crate::format::record::{Payload, RowChange};
 
 /// A row as its ready item describes it.
@@ -18,7 +18,7 @@ pub struct Interrupted<'a> {
 pub async fn decide(io: Io<'_>, row: Interrupted<'_>) -> OrFailed<Outcome> {
     let layout = io.lane.layout();
     let mut first = read(io, row).await?;
-    let outcome = resolve(layout, &first);
+    let outcome = resolve(layout, io.lane.checks(), &first);
     if outcome.damaged.is_empty() {
         return Ok(outcome);
     }
@@ -33,7 +33,7 @@ pub async fn decide(io: Io<'_>, row: Interrupted<'_>) -> OrFailed<Outcome> {
         }
     }
     second.others.append(&mut first.others);
-    Ok(resolve(layout, &second))
+    Ok(resolve(layout, io.lane.checks(), &second))
 }
 
 async fn read(io: Io<'_>, row: Interrupted<'_>) -> OrFailed<Evidence> {

@@ -13,8 +13,8 @@ use super::chain::Found;
 use super::evidence::{self, Interrupted};
 use super::io::{Io, Write};
 use crate::array::OrFailed;
-use crate::buffer::{Pool, checksum};
-use crate::format::node::Entry;
+use crate::buffer::Pool;
+use crate::format::entry::{Entry, Word};
 use crate::format::record::{self, Item, PayloadArea, RowChange, Stage};
 use crate::format::root::Root;
 use crate::lane::checksums::log_io::{self, Repair};
@@ -154,9 +154,10 @@ impl Replay<'_> {
 
     /// In recovery's own commits, `changed` names the damage. So it is reported even if the start
     /// that found it was cut.
-    fn note_damage(&mut self, change: &RowChange, new: &[Entry], by_recovery: bool) {
+    fn note_damage(&mut self, change: &RowChange, new: &[Word], by_recovery: bool) {
         let layout = self.io.lane.layout();
-        for (column, &entry) in new.iter().enumerate().take(layout.data) {
+        for column in 0..layout.data {
+            let entry = layout.entry(new, column);
             let (block, named) =
                 (layout.host_block(change.row, column), change.changed.contains(column));
             if named && by_recovery {
@@ -190,7 +191,7 @@ impl Replay<'_> {
             let mut writes = Vec::new();
             for ((row, payload), block) in rows.into_iter().zip(payloads).zip(blocks) {
                 let entry = self.entries(row).await?[layout.entry_of(payload.column)];
-                if let Some(block) = block.filter(|block| Entry::of(checksum(block)) == entry) {
+                if let Some(block) = block.filter(|block| lane.checks().entry(block) == entry) {
                     reached!(PayloadReplayed);
                     writes.push(Write { row, column: payload.column, at: payload.at, block });
                 }
@@ -213,6 +214,7 @@ impl Replay<'_> {
             let (row, rotation) = (change.row, layout.rotation(change.row));
             let payloads = &old_area.place(layout, change, rotation).collect::<Vec<_>>();
             let old = &self.entries(row).await?;
+            let new = &(0..layout.row_entries).map(|it| layout.entry(new, it)).collect::<Vec<_>>();
             let interrupted = Interrupted { change, old, new, payloads };
             let outcome = evidence::decide(self.io, interrupted).await?;
             self.report.rolled_forward_blocks += outcome.forward.len() as u64;
@@ -228,7 +230,8 @@ impl Replay<'_> {
                 writes.push(Write { row, column, at: to.at, block });
             }
             commit.rows.push(change);
-            commit.entries.extend(outcome.entries);
+            let words = outcome.entries.iter().flat_map(|it| &it.words()[..layout.entry_words]);
+            commit.entries.extend(words);
         }
         if lane.array.is_writable() {
             self.io.write(&writes).await?;

@@ -8,9 +8,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::buffer::checksum;
+use crate::format::entry::{Checks, Entry};
 use crate::format::layout::Layout;
-use crate::format::node::Entry;
 use crate::format::record::RowChange;
 use crate::parity::Term;
 use crate::units::Columns;
@@ -49,12 +48,13 @@ pub struct Outcome {
 
 struct KnownBlocks<'a> {
     layout: &'a Layout,
+    checks: &'a Checks,
     blocks: BTreeMap<(usize, Entry), Box<Block>>,
 }
 
 impl KnownBlocks<'_> {
     fn add(&mut self, column: usize, block: &Block) -> Entry {
-        let entry = Entry::of(checksum(block));
+        let entry = self.checks.entry(block);
         self.blocks
             .entry((self.layout.entry_of(column), entry))
             .or_insert_with(|| Box::new(*block));
@@ -100,7 +100,7 @@ impl KnownBlocks<'_> {
         let wanted = self.unknown(version);
         for solution in self.solutions(version, &wanted) {
             for (&column, block) in wanted.iter().zip(solution) {
-                if Entry::of(checksum(&block)) == version[column] {
+                if self.checks.entry(&block) == version[column] {
                     self.add(column, &block);
                 }
             }
@@ -127,7 +127,7 @@ impl KnownBlocks<'_> {
                 let mut mix = a.clone();
                 // In Gray code order, each mix differs from the last in one sector.
                 for step in 1..=1u32 << (BLOCK_SIZE / SECTOR) {
-                    if Entry::of(checksum(&mix)) == old[column] {
+                    if self.checks.entry(&mix) == old[column] {
                         self.add(column, &mix);
                         break;
                     }
@@ -143,8 +143,8 @@ impl KnownBlocks<'_> {
 }
 
 /// Collects every block that the evidence holds or implies.
-fn gather<'a>(layout: &'a Layout, evidence: &Evidence) -> KnownBlocks<'a> {
-    let mut known = KnownBlocks { layout, blocks: BTreeMap::new() };
+fn gather<'a>(layout: &'a Layout, checks: &'a Checks, evidence: &Evidence) -> KnownBlocks<'a> {
+    let mut known = KnownBlocks { layout, checks, blocks: BTreeMap::new() };
     let home = evidence.home.iter().enumerate().filter_map(|(c, it)| Some((c, it.as_ref()?)));
     for (column, block) in home.chain(evidence.others.iter().map(|(c, block)| (*c, block))) {
         known.add(column, block);
@@ -174,8 +174,8 @@ fn gather<'a>(layout: &'a Layout, evidence: &Evidence) -> KnownBlocks<'a> {
     }
 }
 
-pub fn resolve(layout: &Layout, evidence: &Evidence) -> Outcome {
-    let mut known = gather(layout, evidence);
+pub fn resolve(layout: &Layout, checks: &Checks, evidence: &Evidence) -> Outcome {
+    let mut known = gather(layout, checks, evidence);
     let mut outcome = Outcome::default();
     for column in 0..layout.data {
         let (old, new) = (evidence.old[column], evidence.new[column]);
@@ -228,7 +228,7 @@ pub fn resolve(layout: &Layout, evidence: &Evidence) -> Outcome {
             &mut vec![0; data.len()],
             &mut [0; 2][..layout.parities],
         );
-        outcome.entries.extend(parity.iter().map(|block| Entry::of(checksum(block))));
+        outcome.entries.extend(parity.iter().map(|block| checks.entry(block)));
         outcome.blocks.extend((layout.data..).zip(parity));
     }
     outcome

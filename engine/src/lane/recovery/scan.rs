@@ -8,13 +8,13 @@ use super::io::Io;
 use crate::Block;
 use crate::array::OrFailed;
 use crate::buffer::Pool;
+use crate::format::geometry::Geometry;
 use crate::format::layout::ROOT_BLOCKS;
 use crate::format::log::LogBounds;
 use crate::format::node::{self, NodeRef};
-use crate::format::root::{Root, TOP_ENTRIES};
+use crate::format::root::{Root, top_references};
 use crate::lane::checksums::budget::{self, MIN_FRAMES};
 use crate::lane::checksums::copies::{self, NodeRead};
-use crate::lane::checksums::index::TOP;
 use crate::lane::checksums::log_io::{self, Health};
 use crate::lane::checksums::shard::Shard;
 use crate::lane::parts::Parts;
@@ -30,7 +30,10 @@ const LARGE_SHARD_PAGES: usize = 4096;
 pub async fn run(task: &Task, lane: &Parts, pool: &Pool) -> OrFailed<Found> {
     let (array, io, budget) = (&lane.array, Io { task, lane, pool }, budget::of(lane));
     for shard in lane.shards.iter() {
-        shard.index.allocate();
+        if !shard.index.allocate() {
+            let message = "no memory for the index of the checksums; give the machine more";
+            return Err(array.fail(message.into()));
+        }
         if array.is_writable() && !shard.allow_deltas(budget.table) {
             let message = "no memory for changed checksums; lower checksum_cache_mb";
             return Err(array.fail(message.into()));
@@ -95,7 +98,7 @@ async fn read_newest_root(io: Io<'_>, shard: &Shard) -> OrFailed<Root> {
     for device in lane.array.members.writable().iter() {
         let mut own: Option<(Root, bool)> = None;
         let look = |at: MemberBlock, block: &Block| {
-            if let Some(root) = Root::decode(lane.array.uuid(), shard.number, block)
+            if let Some(root) = Root::decode(lane.checks(), shard.number, block)
                 && own.as_ref().is_none_or(|(best, _)| best.recency() < root.recency())
             {
                 own = Some((root, layout.root_copies(shard.number, true).contains(&at)));
@@ -109,14 +112,15 @@ async fn read_newest_root(io: Io<'_>, shard: &Shard) -> OrFailed<Root> {
     if newest.is_none() {
         io.fail_unless_forced("the root", "all the blocks under it are lost")?;
     }
-    Ok(newest
-        .unwrap_or_else(|| Root { top: vec![NodeRef::UNKNOWN; TOP_ENTRIES], ..Root::default() }))
+    let checksum = layout.geometry.checksum;
+    let unknown = || NodeRef::unknown_list(checksum, top_references(checksum));
+    Ok(newest.unwrap_or_else(|| Root { top: unknown(), ..Root::default() }))
 }
 
 /// Reads every written index block, from the top down.
 async fn read_index(io: Io<'_>, shard: &Shard) -> OrFailed {
     let (Io { task, lane, pool }, index) = (io, &shard.index);
-    for level in (1..=TOP).rev() {
+    for level in (1..=index.top()).rev() {
         let written: Vec<_> = index.level(level).filter(|&it| index.get(it).is_written()).collect();
         for nodes in written.chunks(pool.len()) {
             // The first copies of many at once. Only one that is not good is then searched for.
@@ -132,10 +136,12 @@ async fn read_index(io: Io<'_>, shard: &Shard) -> OrFailed {
                 }
                 if found == NodeRead::NoGoodCopy {
                     io.fail_unless_forced("an index block", "the blocks under it are lost")?;
-                    index.set_children(node, std::iter::repeat(NodeRef::UNKNOWN));
+                    let Geometry { checksum, shape, .. } = lane.layout().geometry;
+                    let unknown = NodeRef::unknown_list(checksum, shape.fanout as usize);
+                    index.set_children(Some(node), &unknown);
                     continue;
                 }
-                buf.read(|block| index.set_children(node, node::index_entries(block)));
+                buf.read(|block| index.set_children(Some(node), node::references(block)));
                 if place % BLOCKS_PER_POLL == BLOCKS_PER_POLL - 1 {
                     task.yield_now().await?;
                 }

@@ -12,7 +12,7 @@ use std::rc::Rc;
 use super::row_buffer::RowBuffer;
 use crate::RequestError;
 use crate::array::{BlockEvent, JobKind, OrFailed};
-use crate::format::node::Entry;
+use crate::format::entry::Entry;
 use crate::lane::checksums::load;
 use crate::lane::jobs::{Taken, Taker};
 use crate::lane::parts::Parts;

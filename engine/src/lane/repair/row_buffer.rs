@@ -8,8 +8,8 @@
 use crate::array::{Array, BlockEvent, OrFailed};
 use crate::buffer::{self, Buf, MAX_TERMS, Pool, Terms};
 use crate::cache::Frame;
+use crate::format::entry::{Checks, Entry, Word};
 use crate::format::layout::Rotation;
-use crate::format::node::Entry;
 use crate::lane::checksums::entries;
 use crate::lane::parts::Parts;
 use crate::runtime::{Step, Task};
@@ -40,7 +40,9 @@ pub struct RowBuffer {
     home: MemberBlock,
     rows: Vec<RowState>,
     /// By row, then column.
-    entries: Vec<Entry>,
+    entries: Vec<Word>,
+    entry_words: usize,
+    checks: Checks,
     width: usize,
     /// What a mismatch is counted as.
     mismatch: BlockEvent,
@@ -59,7 +61,9 @@ impl RowBuffer {
             first: Row(0),
             home: MemberBlock(0),
             rows: Vec::with_capacity(capacity),
-            entries: Vec::with_capacity(capacity * width),
+            entries: Vec::with_capacity(capacity * width * array.layout.entry_words),
+            entry_words: array.layout.entry_words,
+            checks: array.checks,
             width,
             mismatch: BlockEvent::ChecksumError,
             members: [None; MAX_MEMBERS],
@@ -85,8 +89,10 @@ impl RowBuffer {
         self.pool.get(self.pool.len() - 1)
     }
 
+    #[inline(always)]
     pub fn entry(&self, index: usize, column: usize) -> Entry {
-        self.entries[index * self.width + column]
+        let first = (index * self.width + column) * self.entry_words;
+        Entry::from_words(&self.entries[first..][..self.entry_words])
     }
 
     pub fn good(&self, index: usize) -> Columns {
@@ -123,10 +129,11 @@ impl RowBuffer {
         let within = layout.page_of(first).1;
         for index in 0..rows {
             debug_assert!(lane.locks.is_locked(first.plus(index)));
-            self.entries.extend(entries::of_row(lane, frame, within + index));
+            self.entries.extend(entries::words_of_row(lane, frame, within + index));
             // A mirror's copies share one entry.
-            let start = index * self.width;
-            self.entries.resize(start + self.width, self.entries[start]);
+            for _ in layout.row_words..self.width * self.entry_words {
+                self.entries.push(self.entries[self.entries.len() - self.entry_words]);
+            }
             let valid = (0..self.width).filter(|&it| self.entry(index, it).is_valid()).collect();
             let rotation = layout.rotation(first.plus(index));
             self.rows.push(RowState { rotation, valid, ..RowState::default() });
@@ -149,15 +156,21 @@ impl RowBuffer {
         self.members[slot.index()].filter(|&it| lane.array.members.route(slot).in_sync == Some(it))
     }
 
-    /// Marks a block good if `checksum` is the one that its entry wants.
-    fn accept(&mut self, index: usize, column: usize, checksum: u32) -> bool {
-        let good = Entry::of(checksum) == self.entry(index, column);
+    /// Whether a block, whose default checksum a kernel has found to be `crc`, fits its entry.
+    fn fits_given(&self, index: usize, column: usize, crc: u32) -> bool {
+        self.buf(index, column).entry_given(&self.checks, crc) == self.entry(index, column)
+    }
+
+    /// Marks it good if so.
+    fn accept(&mut self, index: usize, column: usize, crc: u32) {
+        let good = self.fits_given(index, column, crc);
         self.rows[index].good |= Columns::of(column).when(good);
-        good
     }
 
     fn verify(&mut self, index: usize, column: usize) -> bool {
-        self.accept(index, column, self.buf(index, column).checksum())
+        let good = self.buf(index, column).entry(&self.checks) == self.entry(index, column);
+        self.rows[index].good |= Columns::of(column).when(good);
+        good
     }
 
     /// A rebuild's usual row, in one pass: XOR of all that was just `read` gives the one block
@@ -177,7 +190,7 @@ impl RowBuffer {
         let [solved, _] =
             buffer::combine(layout.code, &terms, &[self.buf(index, column)], &mut sums);
         let mut all = read.iter().zip(sums).chain([(column, solved)]);
-        let verified = all.all(|(column, sum)| Entry::of(sum) == self.entry(index, column));
+        let verified = all.all(|(column, sum)| self.fits_given(index, column, sum));
         if verified {
             self.rows[index].good = row.valid;
         }

@@ -16,7 +16,7 @@ use crate::RequestError;
 use crate::array::{JobKind, Margins};
 use crate::buffer::Buf;
 use crate::cache::Frame;
-use crate::format::node::Entry;
+use crate::format::entry::Word;
 use crate::lane::checksums::{checkpoint, entries};
 use crate::lane::jobs::{Taken, Taker};
 use crate::lane::parts::Parts;
@@ -198,7 +198,7 @@ impl Filling<'_> {
             }
             let (page, within) = layout.page_of(row);
             if clears && lane.frames.is_known_unwritten(page) {
-                write.cursor.next_page(layout, within);
+                write.cursor.next_page(layout, row, within);
                 continue;
             }
             let Some(frame) = self.frame_for(write, page) else { break };
@@ -207,8 +207,8 @@ impl Filling<'_> {
                 if lane.locks.is_held_by_another(row, self.task) {
                     break;
                 }
-                let old = entries::of_row(lane, frame, within).enumerate();
-                columns &= old.filter(|&(_, it)| it != Entry::UNWRITTEN).map(|(i, _)| i).collect();
+                let old = entries::states(lane, frame, within).enumerate();
+                columns &= old.filter(|&(_, it)| it != Word::UNWRITTEN).map(|(i, _)| i).collect();
             }
             let new = || RowWrite::new(layout, row, frame, within);
             if !columns.is_empty()
@@ -272,7 +272,7 @@ impl Filling<'_> {
             if !new.follows {
                 lane.frames.add_pin(new.frame);
             }
-            lane.cache().prefetch(new.frame, new.within * layout.row_entries);
+            lane.cache().prefetch(new.frame, new.within * layout.row_words);
             txn.reserve(row_bufs);
             txn.rows.push(new);
         }

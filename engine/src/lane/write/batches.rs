@@ -32,7 +32,7 @@ fn places(lane: &Context, batch: &Batch) -> impl Iterator<Item = (usize, MemberB
 /// Puts a batch in the first blocks of `pool`.
 pub fn encode(lane: &Context, batch: &Batch, items: &[u8], pool: &Pool) {
     for (index, at) in places(lane, batch) {
-        pool.get(index).write(|to| batch.encode(lane.array.uuid(), at, index, items, to));
+        pool.get(index).write(|to| batch.encode(lane.checks(), at, index, items, to));
     }
 }
 

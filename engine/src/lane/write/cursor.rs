@@ -66,13 +66,13 @@ impl Cursor {
         self.step += 1;
     }
 
-    /// Leaves the page of the present row, which is row number `within` of that page.
-    pub fn next_page(&mut self, layout: &Layout, within: usize) {
+    /// Leaves the page of the present `row`, which is number `within` of that page, or else its stripe.
+    pub fn next_page(&mut self, layout: &Layout, row: Row, within: usize) {
         if layout.band_rows == layout.page_rows {
             self.next_band(layout);
         } else {
-            // The strip is longer than a page, so the next page is in this same stripe.
-            self.step += layout.page_rows - within as u64;
+            let in_stripe = layout.strip - (row.0 & (layout.strip - 1));
+            self.step += in_stripe.min(layout.page_rows - within as u64);
         }
     }
 }
@@ -84,7 +84,7 @@ mod tests {
     use super::*;
     use crate::format::geometry::Geometry;
     use crate::units::{HostBlock, Page};
-    use crate::{JournalMode, Level, Spec};
+    use crate::{Checksum, Format, JournalMode, Level, Spec};
 
     fn production_layout(rng: &mut fastrand::Rng) -> Layout {
         let level = [Level::Raid5, Level::Raid6, Level::Raid1][rng.usize(..3)];
@@ -101,7 +101,7 @@ mod tests {
             &spec,
             rng.usize(level.members()),
             1 << 33,
-            crate::Format::default(),
+            Format { checksum: Checksum::ALL[rng.usize(..3)], ..Format::default() },
         ))
         .with_lanes(spec.lanes)
     }
@@ -109,7 +109,7 @@ mod tests {
     /// With some pages skipped, as an unmap skips the unwritten ones.
     #[test]
     fn the_lanes_between_them_visit_each_block_of_a_range_once() {
-        for seed in 0..400 {
+        for seed in 0..900 {
             let rng = &mut fastrand::Rng::with_seed(seed);
             let layout = production_layout(rng);
             let first = rng.u64(..1 << 32) * layout.data as u64 + rng.u64(..64);
@@ -123,7 +123,7 @@ mod tests {
                     assert_eq!(layout.lane_of(row), lane, "seed {seed}");
                     let (page, within) = layout.page_of(row);
                     if is_skipped(page) {
-                        cursor.next_page(&layout, within);
+                        cursor.next_page(&layout, row, within);
                         continue;
                     }
                     for column in columns.iter() {

@@ -13,12 +13,12 @@
 //! - The tail only moves forward, never past the head, and never past an item of an open
 //!   transaction: until that ends, the pages may lack its entries and the rows its parity.
 
-use crate::Micros;
 use crate::format::layout::Layout;
-use crate::format::record::{BLOCK_BYTES, Batch, BatchId, Stage};
+use crate::format::record::{Batch, BatchId, Stage};
 use crate::lane::context::Context;
 use crate::runtime::{Scheduler, Signal, WatchedState};
 use crate::sync::atomic::Ordering::Relaxed;
+use crate::{BLOCK_SIZE, Micros};
 
 /// Others wait for a transaction's reads, to share its records, but for no longer than this.
 const PATIENCE: Micros = 200_000;
@@ -94,7 +94,7 @@ impl Journal {
     pub fn new(context: &Context, scheduler: &Scheduler) -> Self {
         let layout = context.layout();
         let state = State {
-            items: Vec::with_capacity(Self::longest_batch(layout) * BLOCK_BYTES),
+            items: Vec::with_capacity(Self::longest_batch(layout) * BLOCK_SIZE),
             has_ready_item: false,
             begun: 0,
             durable: 0,
@@ -243,7 +243,12 @@ impl Journal {
         self.state.update(|state| {
             invariant!(state.begun == state.durable, "one batch is in flight at a time");
             let generation = self.context.array.generation();
-            let batch = Batch::after(state.head, generation, state.items.len());
+            let batch = Batch::after(
+                state.head,
+                generation,
+                state.items.len(),
+                self.context.checks().checksum,
+            );
             encode(&batch, &state.items);
             state.items.clear();
             (state.has_ready_item, state.newest) = (false, batch.id);

@@ -13,7 +13,7 @@ use super::sectors;
 use super::transaction::{BlockWrite, Method, Transaction};
 use crate::array::{BlockEvent, OrFailed};
 use crate::buffer::{self, Buf, MAX_TERMS, Terms};
-use crate::format::node::Entry;
+use crate::format::entry::{Entry, Word};
 use crate::lane::checksums::entries;
 use crate::lane::parts::Parts;
 use crate::runtime::Task;
@@ -87,10 +87,12 @@ fn is_load_light(lane: &Parts, txn: &Transaction) -> bool {
 /// Also starts each row's new entries off as the old ones, with the changed columns unwritten.
 fn choose_methods(lane: &Parts, txn: &mut Transaction) {
     let layout = lane.layout();
-    for (row, new) in txn.rows.iter_mut().zip(txn.entries.chunks_mut(layout.row_entries)) {
-        for (column, old) in entries::of_row(lane, row.frame, row.within).enumerate() {
-            new[column] = if row.change.changed.contains(column) { Entry::UNWRITTEN } else { old };
-            row.valid |= Columns::of(column).when(old.is_valid());
+    for (row, new) in txn.rows.iter_mut().zip(txn.entries.chunks_mut(layout.row_words)) {
+        for (place, old) in entries::words_of_row(lane, row.frame, row.within).enumerate() {
+            let column = place >> layout.entry_words.trailing_zeros();
+            new[place] = if row.change.changed.contains(column) { Word::UNWRITTEN } else { old };
+            let is_first = place & (layout.entry_words - 1) == 0;
+            row.valid |= Columns::of(column).when(is_first & old.is_valid());
         }
         row.valid &= layout.data_columns();
         let kept = row.partly_kept();
@@ -164,21 +166,21 @@ fn compute(lane: &Parts, txn: &mut Transaction, index: usize, journal_data: bool
     let row = &mut txn.rows[index];
     row.change.partial = partial;
     let blocks = &txn.blocks[index * layout.width..][..layout.width];
-    let new_entries = &mut txn.entries[index * layout.row_entries..][..layout.row_entries];
+    let new_entries = &mut txn.entries[index * layout.row_words..][..layout.row_words];
     if !row.has_parity() {
-        new_entries[layout.data..].fill(Entry::UNWRITTEN);
+        new_entries[layout.data * layout.entry_words..].fill(Word::UNWRITTEN);
         return true;
     }
 
     // By either method, the old blocks add up to the parity of the unchanged columns.
     let mut terms = Terms::new();
     terms.extend(row.terms(layout, row.method).iter().map(|column| (column, blocks[column].old)));
-    let mut sums = [0; MAX_TERMS];
+    let (checks, mut sums) = (lane.checks(), [0; MAX_TERMS]);
     let verified = |old: &[(usize, Buf)], sums: &[u32]| {
-        let entry = |column| entries::of_row(lane, row.frame, row.within).nth(column);
+        let entry = |column| entries::entry(lane, row.frame, row.within, column);
         let mut found = old.iter().zip(sums);
         planted!(UnverifiedReadModifyWrite)
-            || found.all(|(&(column, _), &sum)| entry(column) == Some(Entry::of(sum)))
+            || found.all(|(&(column, buf), &sum)| buf.entry_given(checks, sum) == entry(column))
     };
     let mut unchecked = terms.len();
     if partial {
@@ -205,12 +207,12 @@ fn compute(lane: &Parts, txn: &mut Transaction, index: usize, journal_data: bool
     if !verified(&terms[..unchecked], &sums) {
         return false;
     }
-    for (&(column, _), &sum) in terms.iter().zip(&sums).skip(first_new) {
-        new_entries[column] = Entry::of(sum);
-    }
-    for (entry, sum) in new_entries[layout.data..].iter_mut().zip(parity_sums) {
-        *entry = Entry::of(sum);
-    }
+    // Of the copies, since the host may be changing its own blocks.
+    let mut set = |column: usize, sum| {
+        layout.set_entry(new_entries, column, blocks[column].new.entry_given(checks, sum));
+    };
+    terms.iter().zip(&sums).skip(first_new).for_each(|(&(column, _), &sum)| set(column, sum));
+    (layout.data..layout.width).zip(parity_sums).for_each(|(column, sum)| set(column, sum));
     true
 }
 
@@ -219,9 +221,11 @@ fn compute_mirror(lane: &Parts, txn: &mut Transaction, index: usize) {
     let (row, first) = (&txn.rows[index], index * lane.layout().width);
     if !row.written.is_empty() {
         let BlockWrite { host, new, .. } = txn.blocks[first];
-        let sum =
-            if row.uncopied.is_empty() { new.checksum() } else { new.copy_and_checksum(host) };
-        txn.entries[index] = Entry::of(sum);
+        let entry = match row.uncopied.is_empty() {
+            true => new.entry(lane.checks()),
+            false => new.entry_given(lane.checks(), new.copy_and_checksum(host)),
+        };
+        lane.layout().set_entry(&mut txn.entries, index, entry);
     } else if row.has_parity() {
         // A rebuild asked for this row, and the block could be repaired after all.
         let copy = txn.take_buf();
@@ -254,7 +258,7 @@ async fn repair(task: &Task, lane: &Parts, txn: &mut Transaction, index: usize) 
         row.change.changed |= lost;
         for column in lost.iter() {
             reached!(WriteMarkedLost);
-            txn.entries[index * layout.row_entries + column] = Entry::LOST;
+            layout.set_entry(&mut txn.entries, index * layout.row_entries + column, Entry::LOST);
             txn.blocks[index * layout.width + column].job = None;
             let block = layout.host_block(row.change.row, column).0;
             let message = || format!("block {block} is lost until it is rewritten");

@@ -11,7 +11,7 @@
 use super::take_back;
 use super::transaction::Transaction;
 use crate::RequestError;
-use crate::format::node::Entry;
+use crate::format::entry::Entry;
 use crate::lane::checksums::entries;
 use crate::lane::parts::Parts;
 use crate::units::Columns;
@@ -24,7 +24,7 @@ pub fn fill_margins(lane: &Parts, txn: &Transaction, index: usize) -> bool {
     for (column, entry) in old_entries.filter(|&(column, _)| row.patched.contains(column)) {
         let block = &txn.blocks[index * lane.layout().width + column];
         if entry.is_valid()
-            && Entry::of(block.old.checksum()) != entry
+            && block.old.entry(lane.checks()) != entry
             && !planted!(MarginsUnverified)
         {
             return false;

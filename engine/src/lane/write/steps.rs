@@ -171,11 +171,11 @@ fn publish(lane: &Parts, txn: &mut Transaction) {
         return;
     }
     let rewritten = |row: &RowWrite| row.change.changed.when(!row.undone);
-    let row_entries = lane.layout().row_entries;
+    let row_words = lane.layout().row_words;
     debug_assert!(txn.rows.iter().all(|row| lane.locks.is_locked(row.change.row)));
     for run in txn.runs(rewritten) {
-        let (first, new) = (&txn.rows[run.start], &txn.entries[..run.end * row_entries]);
-        let new = &new[run.start * row_entries..];
+        let (first, new) = (&txn.rows[run.start], &txn.entries[..run.end * row_words]);
+        let new = &new[run.start * row_words..];
         entries::publish(lane, first.frame, first.change.row, rewritten(first), new);
     }
     txn.rows.iter().filter(|row| !row.follows).for_each(|row| lane.frames.unpin(row.frame));
@@ -232,7 +232,7 @@ fn append(
     stage: Stage,
     listed: impl Fn(&RowWrite) -> bool,
 ) -> Ticket {
-    let rows = txn.rows.iter().zip(txn.entries.chunks(lane.layout().row_entries));
+    let rows = txn.rows.iter().zip(txn.entries.chunks(lane.layout().row_words));
     let rows = rows.filter(|(row, _)| listed(row)).map(|(row, entries)| (&row.change, entries));
     let area = txn.number;
     let item = |out: &mut Vec<u8>| record::put_item(out, stage, txn.number, area, rows);

@@ -8,7 +8,7 @@ use super::transaction::Transaction;
 use crate::Op;
 use crate::array::{BlockEvent, OrFailed};
 use crate::buffer::{self, MAX_TERMS, Terms};
-use crate::format::node::Entry;
+use crate::format::entry::Entry;
 use crate::lane::checksums::entries;
 use crate::lane::parts::Parts;
 use crate::runtime::{Step, Task};
@@ -18,9 +18,9 @@ use crate::units::{Columns, Slots};
 pub fn undo(lane: &Parts, txn: &mut Transaction, index: usize) {
     let row = &mut txn.rows[index];
     (row.undone, row.unsent) = (true, Columns::EMPTY);
-    let new = &mut txn.entries[index * lane.layout().row_entries..];
+    let new = &mut txn.entries[index * lane.layout().row_words..];
     new.iter_mut()
-        .zip(entries::of_row(lane, row.frame, row.within))
+        .zip(entries::words_of_row(lane, row.frame, row.within))
         .for_each(|(to, old)| *to = old);
 }
 
@@ -47,7 +47,7 @@ pub async fn row(
             still_old |= Columns::of(column) & refused;
         } else if refused.contains(column)
             && task.read(device, row.home, buf).await?
-            && Entry::of(buf.checksum()) == old
+            && buf.entry(lane.checks()) == old
         {
             still_old.insert(column);
             holders.push((device, column));
@@ -61,7 +61,7 @@ pub async fn row(
     // A row that was repaired first may have had its old blocks in the buffer, so they are checked.
     let is_at_hand = |column: usize| {
         row.reads(layout, row.method).contains(column)
-            && Entry::of(blocks[column].old.checksum()) == buffer.entry(0, column)
+            && blocks[column].old.entry(lane.checks()) == buffer.entry(0, column)
     };
     if !overwritten.iter().all(is_at_hand) {
         return keep_what_landed(task, lane, txn, index, still_old & layout.data_columns()).await;
@@ -105,7 +105,7 @@ async fn keep_what_landed(
 ) -> OrFailed {
     let (layout, row, buffer) = (lane.layout(), &mut txn.rows[index], &txn.row_buffer);
     let blocks = &txn.blocks[index * layout.width..][..layout.width];
-    let entries = &mut txn.entries[index * layout.row_entries..][..layout.row_entries];
+    let entries = &mut txn.entries[index * layout.row_words..][..layout.row_words];
     reached!(RefusedBlockLeftOut);
     if !layout.is_mirror() && !back.is_empty() && !planted!(RefusedBlockKeptInParity) {
         let mut terms = Terms::new();
@@ -115,10 +115,11 @@ async fn keep_what_landed(
         let out = &out[..layout.parities];
         let sums = buffer::combine(layout.code, &terms, out, &mut [0; MAX_TERMS]);
         (row.written, row.change.changed) = (row.written - back, row.change.changed - back);
-        back.iter().for_each(|column| entries[column] = buffer.entry(0, column));
+        back.iter().for_each(|column| layout.set_entry(entries, column, buffer.entry(0, column)));
         for ((column, &buf), sum) in (layout.data..).zip(out).zip(sums) {
             blocks[column].new.copy_from(buf);
-            entries[column] = if row.has_parity() { Entry::of(sum) } else { Entry::UNWRITTEN };
+            let entry = row.has_parity().then(|| buf.entry_given(lane.checks(), sum));
+            layout.set_entry(entries, column, entry.unwrap_or(Entry::UNWRITTEN));
         }
         // A replacement that is being built has taken the new block.
         for column in (back & row.valid).iter() {

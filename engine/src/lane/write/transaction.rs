@@ -8,8 +8,8 @@ use crate::Refusal;
 use crate::array::{Array, Margins};
 use crate::buffer::{Buf, Pool};
 use crate::cache::Frame;
+use crate::format::entry::Word;
 use crate::format::layout::{Layout, Rotation};
-use crate::format::node::Entry;
 use crate::format::record::RowChange;
 use crate::lane::jobs::JobId;
 use crate::lane::parts::Parts;
@@ -185,7 +185,7 @@ pub struct Transaction {
     /// By row, then column. Only the columns that a row uses are meaningful.
     pub blocks: Vec<BlockWrite>,
     /// The new entries, by row.
-    pub entries: Vec<Entry>,
+    pub entries: Vec<Word>,
     /// The jobs that it holds a reference to.
     pub jobs: Vec<JobId>,
     /// The slots that could be read when it was gathered.
@@ -222,7 +222,7 @@ impl Transaction {
             number,
             rows: Vec::with_capacity(rows),
             blocks: vec![block; rows * layout.width],
-            entries: vec![Entry::UNWRITTEN; rows * layout.row_entries],
+            entries: vec![Word::UNWRITTEN; rows * layout.row_words],
             jobs: Vec::with_capacity(rows * layout.data.min(8)),
             in_sync: Slots::EMPTY,
             was_refused: false,

@@ -1,5 +1,6 @@
 //! Short histories. Each prepares an array, then starts recording crash points and does one thing.
 
+mod checksums;
 mod logs;
 mod members;
 mod reservations;
@@ -60,6 +61,8 @@ pub const STORIES: &[Story] = &[
     },
     Story { name: "sectors of a bad block", run: sectors::sectors_of_a_bad_block },
     Story { name: "sectors that share a block", run: sectors::sectors_that_share_a_block },
+    Story { name: "writes with a long checksum", run: checksums::writes },
+    Story { name: "a checkpoint with a long checksum", run: checksums::checkpoint },
 ];
 
 /// Long enough for an idle lane to checkpoint, and to confirm that with a second root.

@@ -1,8 +1,9 @@
 use super::*;
 use crate::Level;
 use crate::fixtures::{array, holds, woken};
+use crate::format::entry::Word;
 use crate::format::log::Delta;
-use crate::format::node::{Entry, NodeRef};
+use crate::format::node::NodeRef;
 use crate::format::root::Root;
 use crate::lane::checksums::chains::Capacity;
 use crate::lane::checksums::shard::Usage;
@@ -57,7 +58,7 @@ fn a_page_that_exists_only_as_deltas_is_found_even_as_it_turns_dirty() {
     shard.allow_deltas(Capacity::within(16, 10, usize::MAX));
     shard.grow_log();
     for page in [5, 13] {
-        assert!(shard.try_add_deltas(&[Delta::new(page, [(0, Entry(2)); 2])], Usage::default()));
+        assert!(shard.try_add_deltas(&[Delta::new(page, [(0, Word(2)); 2])], Usage::default()));
     }
     shard.page_dirtied(13);
     assert_eq!(run(passes, &[rebuild(0, DURABLE)]), [(5, 1), (13, 1)]);
