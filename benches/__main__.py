@@ -18,6 +18,7 @@ from tests.harness import MODULE, REPO
 
 from . import (
     chart,
+    checksums,
     drive_bound,
     engine,
     full_size,
@@ -43,6 +44,7 @@ _PARTS = (
     rebuild,
     slow_members,
     writes,
+    checksums,
     scale,
     engine,
     large,

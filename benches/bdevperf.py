@@ -59,11 +59,14 @@ class Array:
     stable_buffers: bool = True
     power_loss_protected: bool = False
     degraded: bool = False
+    checksum: str = "crc32c"
+    inline_checksums: bool = False
 
     @property
-    def on_disk(self) -> tuple[str, str, int, int]:
+    def on_disk(self) -> tuple[object, ...]:
         """Arrays that agree in this differ only in how they are started."""
-        return self.module, self.level, self.width, self.strip_kb
+        shape = self.module, self.level, self.width, self.strip_kb
+        return *shape, self.checksum, self.inline_checksums
 
     @property
     def title(self) -> str:
@@ -120,7 +123,7 @@ class Bdevperf:
         self.names = [f"m{index}" for index in range(members.count)]
         self.array: Array | None = None
         # What the members hold, if that is a whole, filled array.
-        self.filled: tuple[str, str, int, int] | None = None
+        self.filled: tuple[object, ...] | None = None
         self._fill_seconds = 1
 
     def start(self, preload: Path | None = None, env: dict[str, str] | None = None) -> None:
@@ -223,7 +226,8 @@ class Bdevperf:
             stable_buffers=array.stable_buffers,
             power_loss_protected=array.power_loss_protected,
         )
-        self.rpc("bdev_csraid_create", **shape, **strip, force=force)
+        checksums = {"checksum": array.checksum, "inline_checksums": array.inline_checksums}
+        self.rpc("bdev_csraid_create", **shape, **strip, **checksums, force=force)
 
     def erase_arrays(self) -> None:
         """Formats all members under another name: `force` never formats the array that it names."""

@@ -20,6 +20,8 @@ TABLES = {
     "rebuild": ("Rebuild", "ratio"),
     "paced": ("A rebuild beside hosts, on members of 80 µs", "ratio"),
     "slow": ("One member at 20 ms, and the rest at 80 µs", "ratio"),
+    "checksums": ("The long checksums against crc32c", "ratio"),
+    "checksum-costs": ("What checksums cost in space, memory and writes", "figure"),
     "kernels": ("Kernels against ISA-L", "ratio"),
     "latency": ("Write latency", "commands"),
     "bytes": ("Bytes written to members per byte from the host", "bytes"),

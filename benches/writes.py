@@ -10,6 +10,7 @@ from .bdevperf import (
     RANDOM_READ,
     RANDOM_WRITE,
     WRITE,
+    Array,
     Bdevperf,
     Members,
     Work,
@@ -20,13 +21,13 @@ from .rows import GIB, BenchError, Goal, Result, Row, Settings, Suite, compared
 _SCATTERED = replace(RANDOM_WRITE, depth=32)
 
 
-def _bytes_per_byte(perf: Bdevperf, work: Work, new: bool) -> Result:
+def bytes_per_byte(perf: Bdevperf, array: Array, work: Work, new: bool = False) -> Result:
     if new:
-        perf.start_array(CSRAID)
+        perf.start_array(array)
     else:
-        perf.prepare(CSRAID)
+        perf.prepare(array)
         # Restart it, so that the checkpoint that follows the fill is not counted.
-        perf.start_array(CSRAID, keep=True)
+        perf.start_array(array, keep=True)
     before = perf.counters(*perf.names)
     perf.run(work, seconds=2)
     host = perf.counters().written
@@ -41,7 +42,7 @@ def _bytes_suite(members: Members, cases: list[tuple[str, str, Work, float]]) ->
         with open_bdevperf(members, settings) as perf:
             for name, _, work, _ in cases:
                 if name in names:
-                    yield name, _bytes_per_byte(perf, work, new=members.sparse)
+                    yield name, bytes_per_byte(perf, CSRAID, work, new=members.sparse)
 
     rows = [Row(name, "bytes", label, goal=Goal("≤", most)) for name, label, _, most in cases]
     return Suite(rows, measure)

@@ -50,6 +50,7 @@ def add_create(method: Callable[[str, str], Method]) -> None:
     create.add("-z", "--strip-size-kb", type=int, help="4 to 1024, a power of two")
     create.add("-j", "--journal", choices=["ordered", "full"])
     create.add("--checksum", choices=["crc32c", "xxh3", "sha256"])
+    create.add("--inline-checksums", action="store_true", help="single only; misses lost writes")
     create.add("--lanes", type=int, help="how many cores write at once; by default, all")
     create.add("--block-size", type=int, help="what hosts address: 4096 (the default) or 512")
     create.add("--headroom-percent", type=float, help="of each member to leave unused; usually 0.1")

@@ -49,6 +49,7 @@ def test_a_long_checksum_lasts_through_a_kill_and_a_rebuild(lab, level, checksum
     rig.plug_new("new", 4 * TIB)
     rig.rpc("add_base_bdev", base_bdev="new")
     rig.wait("online")
+    assert "the index takes up to" in lab.csraid("status", "tank", target=rig.target).stdout
     rig.verify_without("m1")
 
 

@@ -145,6 +145,21 @@ mod hooks {
             FutureDateBelieved,
             /// The sectors that a write keeps are taken from the member unchecked.
             MarginsUnverified,
+            // Inline checksums.
+            /// A host's block that has an inline block's magic is stored as it is.
+            InlineLookalikeStored,
+            InlineAddressIgnored,
+            InlineUnverified,
+            /// A block's first write is inline, and goes in place with no ready record.
+            InlineWithoutReady,
+            /// An inline block goes over a plain one with no record at all.
+            InlineOverPlainUnrecorded,
+            /// A transaction makes an inline block unwritten, and leaves it in place.
+            InlineLeftUnderUnmap,
+            /// So does a large discard.
+            InlineLeftUnderDiscard,
+            /// A row that is rolled back keeps an inline block that could not be read just then.
+            InlineLeftUnderRollback,
             // Ownership.
             SentWithoutLease,
             AnsweredWithoutLease,
@@ -198,6 +213,11 @@ mod hooks {
             WriteMetBadBlock,
             WriteMarkedLost,
             SectorsKept,
+            InlineOverwritten,
+            InlineReadWithoutPage,
+            InlineErased,
+            InlineSettled,
+            LookalikeEscaped,
             NodeCopyBad,
             PageUnreadable,
             PageEvicted,

@@ -190,12 +190,22 @@ impl Config {
         }
     }
 
-    /// One array of version 2 in three gets a long checksum.
+    /// One array of version 2 in three gets a long checksum. Of single ones, two in five get
+    /// inline checksums.
     pub(crate) fn with_any_checksum(mut self, rng: &mut Rng) -> Self {
         if self.format.version > 1 && rng.u32(..3) == 0 {
             self.use_long_checksum(rng);
         }
+        if self.level == Level::Single && self.format.version > 1 && rng.u32(..5) < 2 {
+            self.use_inline_checksums();
+        }
         self
+    }
+
+    /// Makes it a single drive that writes blocks whole, with inline checksums.
+    pub fn use_inline_checksums(&mut self) {
+        (self.level, self.members, self.sector) = (Level::Single, 1, 4096);
+        self.format = Format { version: 2, inline_checksums: true, ..self.format };
     }
 
     /// Fits the shape to it. Now and then a stripe begins in one page and ends in the next.

@@ -79,6 +79,12 @@ pub fn buffer_alignment(name: &str) -> usize {
     look_up(name).map_or(1, |bdev| unsafe { sys::spdk_bdev_get_buf_align(bdev.as_ptr()) })
 }
 
+/// What a bdev says that it writes whole or not at all. For NVMe, SPDK keeps this within AWUPF.
+pub fn physical_block_size(name: &str) -> u32 {
+    // SAFETY: the bdev stays for the length of the call.
+    look_up(name).map_or(0, |bdev| unsafe { sys::spdk_bdev_get_physical_block_size(bdev.as_ptr()) })
+}
+
 /// Has SPDK cut a bdev's long reads and writes at multiples of `bytes`. For a bdev that needs
 /// aligned buffers it would cut after 263 sectors, whatever the sectors of the drive below.
 pub fn cut_at_multiples_of(name: &str, bytes: u32) {

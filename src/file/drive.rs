@@ -30,6 +30,15 @@ pub fn sector_size(found: &Metadata) -> Option<u32> {
     attribute(found, "logical_block_size")?.parse().ok()
 }
 
+/// The most that it writes whole or not at all, at offsets that are multiples of that.
+pub fn physical_sector_size(found: &Metadata) -> Option<u32> {
+    let offset = fs::read_to_string(folder(found) + "/alignment_offset").ok()?;
+    match offset.trim() {
+        "0" => attribute(found, "physical_block_size")?.parse().ok(),
+        _ => sector_size(found),
+    }
+}
+
 /// Whether it is known to have no volatile cache, so that Linux sends it neither flushes nor FUA.
 pub fn writes_through(found: &Metadata) -> bool {
     attribute(found, "write_cache").is_some_and(|mode| mode == "write through")

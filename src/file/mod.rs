@@ -17,7 +17,7 @@ mod alignment;
 mod bdev;
 mod call;
 mod disk;
-mod drive;
+pub mod drive;
 mod gate;
 pub mod locks;
 mod open;

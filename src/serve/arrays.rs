@@ -199,6 +199,8 @@ fn changed_setting(array: &Array, known: &Status) -> Option<String> {
         Some(format!("`journal`, {}", json!(known.journal)))
     } else if array.checksum.is_some_and(|checksum| checksum != known.checksum) {
         Some(format!("`checksum`, {}", known.checksum))
+    } else if array.inline_checksums.is_some_and(|inline| inline != known.inline_checksums) {
+        Some(format!("`inline_checksums`, {}", known.inline_checksums))
     } else if array.block_size.is_some_and(|size| size != known.host_block_size) {
         Some(format!("`block_size`, {}", known.host_block_size))
     } else {

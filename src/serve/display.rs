@@ -50,7 +50,8 @@ pub fn variant(value: impl serde::Serialize) -> String {
 }
 
 pub fn checksums(array: &Status) -> String {
-    format!("{} checksums", array.checksum)
+    let inline = ", inline: a lost overwrite is not caught";
+    format!("{} checksums{}", array.checksum, if array.inline_checksums { inline } else { "" })
 }
 
 /// Escapes control characters, so that a name read from a disk cannot drive the terminal.

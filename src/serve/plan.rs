@@ -221,6 +221,7 @@ pub fn create(array: &Array) -> Call {
             "strip_size_kb": array.strip_size_kb,
             "journal": array.journal,
             "checksum": array.checksum,
+            "inline_checksums": array.inline_checksums,
             "uuid": array.uuid,
             "lanes": array.lanes,
             "block_size": array.block_size,

@@ -122,6 +122,10 @@ pub struct Format {
     pub headroom: Headroom,
     /// Version 1 has only the default.
     pub checksum: Checksum,
+    /// Blocks that compress carry their own checksums. Version 2 and [`Level::Single`] only. At the
+    /// creation and at every start that may write, the driver must see that the member writes a block
+    /// whole or not at all.
+    pub inline_checksums: bool,
 }
 
 impl Format {
@@ -133,6 +137,7 @@ impl Format {
             small_sectors: false,
             headroom: Headroom::NONE,
             checksum: Checksum::Crc32c,
+            inline_checksums: false,
         }
     }
 }

@@ -158,6 +158,9 @@ pub struct Status {
     pub format_version: u32,
     #[serde(default)]
     pub checksum: Checksum,
+    /// Blocks that compress carry their own checksums, so a lost overwrite of one goes unnoticed.
+    #[serde(default)]
+    pub inline_checksums: bool,
     /// What a checksum covers, and what every count of blocks here is in.
     pub block_size: u32,
     /// What hosts address: that, or 512.

@@ -66,6 +66,13 @@ pub fn place_on_return(control: &Parts, device: &Candidate) -> Result<Place, Ref
 /// Refuses a device that cannot, or must not, be overwritten.
 fn check(control: &Parts, device: &Candidate, force: bool) -> Result<(), Refusal> {
     let (array, name, array_name) = (&control.array, &device.name, control.array.name());
+    if array.checks.inline {
+        let message = format!(
+            "{array_name:?} has inline_checksums, so it takes no copy, spare or replacement; to \
+             move it, copy it to a new array"
+        );
+        return refuse(RefusalKind::Invalid, message);
+    }
     let members = array.members.table().members.clone();
     if usize::from(device.id.0) >= MAX_DEVICES || members.len() >= MAX_RECORDS {
         crossed!(MemberRecords);

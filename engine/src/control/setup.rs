@@ -15,7 +15,7 @@ use crate::format::superblock::{
 };
 use crate::units::{Devices, Slot, Slots};
 use crate::{
-    Assembly, Candidate, Checksum, Contents, Environment, FORMAT_VERSION, Format, Label,
+    Assembly, Candidate, Checksum, Contents, Environment, FORMAT_VERSION, Format, Label, Level,
     MAX_DEVICES, Options, Refusal, RefusalKind, ScrubState, Severity, Spec, membership,
 };
 
@@ -66,14 +66,21 @@ pub fn create(
     format: Format,
 ) -> Result<Setup, Refusal> {
     spec.check(members.len())?;
-    let Format { version, lanes_follow_cores, small_sectors, headroom, checksum } = format;
+    let Format { version, lanes_follow_cores, small_sectors, headroom, checksum, inline_checksums } =
+        format;
     if !(1..=FORMAT_VERSION).contains(&version)
-        || (version == 1 && (lanes_follow_cores || small_sectors))
+        || (version == 1 && (lanes_follow_cores || small_sectors || inline_checksums))
     {
         return invalid(format!("{format:?} is not a format that an array can have"));
     }
     if version == 1 && checksum != Checksum::Crc32c {
         return invalid(format!("format version 1 cannot have {checksum}; use crc32c"));
+    }
+    if inline_checksums && spec.level != Level::Single {
+        return invalid(format!(
+            "inline_checksums is for the level single only, and {:?} is {}; leave it out",
+            spec.name, spec.level
+        ));
     }
     check_distinct(members)?;
     if options.read_only {

@@ -8,8 +8,9 @@ use uuid::Uuid;
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::digest::{Digest, MOST_BYTES, StrongSeal};
-use super::{Kind, Seal};
-use crate::{Block, Checksum, buffer};
+use super::{Kind, Seal, inline};
+use crate::units::Row;
+use crate::{BLOCK_SIZE, Block, Checksum, buffer};
 
 /// The words of the longest entry.
 pub const MOST_WORDS: usize = MOST_BYTES / size_of::<Word>();
@@ -37,6 +38,8 @@ pub struct Entry([Word; MOST_WORDS]);
 impl Entry {
     pub const UNWRITTEN: Self = Self::of_first(Word::UNWRITTEN);
     pub const LOST: Self = Self::of_first(Word::LOST);
+    /// The block carries its own checksum. Without inline checksums, this is a checksum like any.
+    pub const INLINE: Self = Self::of_first(Word(2));
 
     pub const fn of_first(first: Word) -> Self {
         let mut words = [Word(0); MOST_WORDS];
@@ -85,6 +88,7 @@ impl Entry {
 pub struct Checks {
     pub array: Uuid,
     pub checksum: Checksum,
+    pub inline: bool,
 }
 
 impl Checks {
@@ -95,7 +99,8 @@ impl Checks {
     /// The first word for a checksum that begins so. Those that name states are moved aside.
     #[inline(always)]
     fn first_word(&self, first: u32) -> Word {
-        Word(if first < 2 { first + 2 } else { first })
+        let states = 2 + u32::from(self.inline);
+        Word(if first < states { first + states } else { first })
     }
 
     #[inline(always)]
@@ -115,6 +120,37 @@ impl Checks {
         }
     }
 
+    /// Whether a block of `row`, as a member holds it, is what its valid entry asks for.
+    #[inline(always)]
+    pub fn fits(&self, row: Row, entry: Entry, stored: &Block) -> bool {
+        if self.inline {
+            self.fits_either_form(row, entry, stored)
+        } else {
+            self.entry(stored) == entry
+        }
+    }
+
+    #[inline(never)]
+    fn fits_either_form(&self, row: Row, entry: Entry, stored: &Block) -> bool {
+        inline::load(self, row, entry, stored, &mut [0; BLOCK_SIZE])
+    }
+
+    /// Shows `look` the host's block that `stored` stands for. Returns false if it does not fit.
+    pub fn with_contents(
+        &self,
+        row: Row,
+        entry: Entry,
+        stored: &Block,
+        look: impl FnOnce(&Block),
+    ) -> bool {
+        let contents = &mut [0; BLOCK_SIZE];
+        match self.inline {
+            true => inline::load(self, row, entry, stored, contents).then(|| look(contents)),
+            false => (self.entry(stored) == entry).then(|| look(stored)),
+        }
+        .is_some()
+    }
+
     #[inline(never)]
     fn long_entry(&self, block: &Block) -> Entry {
         let mut words = zerocopy::transmute!(Digest::of(self.checksum, block).0);
@@ -128,18 +164,20 @@ impl Checks {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::BLOCK_SIZE;
 
     #[test]
     fn a_checksum_never_reads_as_a_state() {
-        let checks = Checks { array: Uuid::nil(), checksum: Checksum::Crc32c };
-        assert!([0, 1, 2, 3, u32::MAX].into_iter().all(|sum| checks.first_word(sum).is_valid()));
+        let checks = Checks { array: Uuid::nil(), checksum: Checksum::Crc32c, inline: false };
+        let firsts = |checks: Checks| [0, 1, 2, 3, u32::MAX].map(|sum| checks.first_word(sum).0);
+        assert_eq!(firsts(checks), [2, 3, 2, 3, u32::MAX]);
+        assert_eq!(firsts(Checks { inline: true, ..checks }), [3, 4, 5, 3, u32::MAX]);
     }
 
     #[test]
     fn every_word_of_a_checksum_counts_and_only_the_first_of_a_state() {
         for checksum in Checksum::ALL {
-            let entry = Checks { array: Uuid::nil(), checksum }.entry(&[7; BLOCK_SIZE]);
+            let entry =
+                Checks { array: Uuid::nil(), checksum, inline: false }.entry(&[7; BLOCK_SIZE]);
             let mut words = vec![Word(0); checksum.bytes() / 4];
             entry.store(&mut words);
             assert_eq!(Entry::from_words(&words), entry);

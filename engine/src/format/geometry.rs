@@ -34,6 +34,8 @@ pub enum Family {
 pub struct Geometry {
     pub family: Family,
     pub checksum: Checksum,
+    /// Blocks that compress carry their own checksums. There is then only ever one member.
+    pub inline: bool,
     /// Slots, and columns in a row.
     pub width: u32,
     pub strip_blocks: u32,
@@ -122,6 +124,7 @@ impl Geometry {
         let mut geometry = Self {
             family,
             checksum: format.checksum,
+            inline: format.inline_checksums,
             width,
             strip_blocks: spec.strip_size_kb / 4,
             shards,

@@ -160,7 +160,7 @@ mod tests {
             let (deltas, previous) =
                 (vec![delta; block_deltas(checksum)], Digest::of(checksum, b"a"));
             let written = LogBlock { checkpoint: 9, previous, deltas: &deltas };
-            let checks = &Checks { array: Uuid::from_u128(1), checksum };
+            let checks = &Checks { array: Uuid::from_u128(1), checksum, inline: false };
             let mut block = [0xff; BLOCK_SIZE];
             let mut digest = written.encode(checks, 2, 40, &mut block);
             assert!(LogBlock::has_digest(checks, &block, digest));

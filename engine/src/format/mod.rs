@@ -7,6 +7,7 @@ pub mod entry;
 #[cfg(feature = "testing")]
 pub mod fuzz;
 pub mod geometry;
+pub mod inline;
 pub mod layout;
 pub mod lease;
 pub mod log;
@@ -34,6 +35,8 @@ pub enum Kind {
     Record,
     Lease,
     Reservations,
+    /// A data block that carries its own checksum.
+    Inline,
 }
 
 /// Where a metadata block's own fields begin.
@@ -68,6 +71,7 @@ impl Kind {
             Self::Record => b"CSRJ",
             Self::Lease => b"CSRO",
             Self::Reservations => b"CSRV",
+            Self::Inline => b"CSRD",
         }
     }
 

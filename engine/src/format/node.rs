@@ -193,7 +193,7 @@ mod tests {
     #[test]
     fn a_node_validates_only_as_itself_and_only_in_its_version() {
         for checksum in Checksum::ALL {
-            let checks = Checks { array: Uuid::from_u128(1), checksum };
+            let checks = Checks { array: Uuid::from_u128(1), checksum, inline: false };
             let (node, mut block) = (Node { shard: 1, level: 0, number: 5 }, [0xff; BLOCK_SIZE]);
             let words = [9, 8].map(Word).into_iter();
             let digest = node.encode(&checks, |out| put_words(words, out), &mut block);

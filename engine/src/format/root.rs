@@ -254,7 +254,8 @@ mod tests {
             log: LogBounds::default(),
             top: (1..=384).flat_map(u64::to_le_bytes).collect(),
         };
-        let checks = Checks { array: Uuid::from_u128(77), checksum: Checksum::Crc32c };
+        let checks =
+            Checks { array: Uuid::from_u128(77), checksum: Checksum::Crc32c, inline: false };
         let mut block = [0xff; BLOCK_SIZE];
         root.encode(&checks, 3, &mut block);
         assert_eq!(stored_crc(&block), 0xd8c3_1c2f);

@@ -163,7 +163,7 @@ impl Superblock {
     }
 
     pub fn checks(&self) -> Checks {
-        Checks { array: self.array, checksum: self.geometry.checksum }
+        Checks { array: self.array, checksum: self.geometry.checksum, inline: self.geometry.inline }
     }
 
     pub fn host_block_size(&self) -> usize {
@@ -220,6 +220,8 @@ impl Superblock {
         let members = &self.members;
         (1..=layout.max_rows()).contains(&self.rows)
             && (self.version > 1 || self.geometry.checksum == Checksum::Crc32c)
+            && (!self.geometry.inline
+                || (self.version > 1 && self.slots == Slots::below(1) && members.len() == 1))
             && (1..=self.geometry.shards).contains(&self.lanes)
             && self.rows.is_multiple_of(layout.strip)
             && if layout.is_mirror() { self.slots.is_subset(all) } else { self.slots == all }

@@ -13,11 +13,13 @@
 //! | `background` | rebuild and scrub | `coordinator` |
 //!
 //! `jobs` takes ports' requests in, `locks` has the row locks, and `lifecycle` leads the lane from its
-//! start to its stop. `Lane::spawn_tasks` starts every flow.
+//! start to its stop. `inline` has what inline checksums add to writes and to recovery.
+//! `Lane::spawn_tasks` starts every flow.
 
 mod background;
 mod checksums;
 mod context;
+mod inline;
 mod jobs;
 mod lifecycle;
 mod locks;
@@ -103,7 +105,9 @@ impl Lane {
                     .spawn(|task| background::worker::run(task, lane, number, buffer, throttle));
             }
             let discards = Rc::new(Discards::new(lane.shared().mailbox.capacity(), &scheduler));
-            executor.spawn(|task| write::discard::run(task, lane.clone(), discards.clone()));
+            let erased = array.checks.inline.then(|| pool(rows)).transpose()?;
+            executor
+                .spawn(|task| write::discard::run(task, lane.clone(), discards.clone(), erased));
             let admission = Rc::new(Admission::new(lane, &discards, &scheduler));
             executor.spawn(|task| {
                 write::starved::run(task, lane.clone(), admission.clone(), discards.clone())

@@ -24,6 +24,7 @@ pub fn describe(superblock: &Superblock, slots: Slots) -> Status {
         max_lanes: superblock.geometry.shards,
         format_version: superblock.version,
         checksum: superblock.geometry.checksum,
+        inline_checksums: superblock.geometry.inline,
         block_size: BLOCK_SIZE as u32,
         host_block_size: superblock.host_block_size() as u32,
         num_blocks: blocks,

@@ -2,7 +2,8 @@
 //!
 //! Each piece goes from its member straight into the host's buffer, and is checked there, on the
 //! submitting core (see `verify`). If its page is not cached, the lane loads that meanwhile. If its
-//! member is missing or slow, the rest of its rows are read, and it is reconstructed.
+//! member is missing or slow, the rest of its rows are read, and it is reconstructed. With inline
+//! checksums, the page is loaded only once a block has turned out to need it.
 //!
 //! Anything else (an error, a mismatch, a write that raced) is handed to the lane, which looks
 //! again under the rows' locks: see `lane::repair::read`.
@@ -38,6 +39,8 @@ struct Read {
     /// Whether `entries` is filled in.
     has_entries: bool,
     asked_for_page: bool,
+    /// Blocks at its start that were inline, and have been expanded without their entries.
+    expanded: u8,
     row: Row,
     column: usize,
     cached: CachedRow,
@@ -81,6 +84,7 @@ impl Reader {
             erring: None,
             has_entries: false,
             asked_for_page: false,
+            expanded: 0,
             row: Row(0),
             column: 0,
             cached: CachedRow::default(),
@@ -208,7 +212,8 @@ impl Reader {
         };
         let entries = &mut read.entries[..blocks * layout.entry_words];
         read.has_entries = !fully_written && read.cached.column(array, read.column, entries);
-        read.asked_for_page = !fully_written && !read.has_entries;
+        read.asked_for_page = !fully_written && !read.has_entries && !array.checks.inline;
+        read.expanded = 0;
         self.lookups[usize::from(read.asked_for_page)] += 1;
         self.streak = if read.asked_for_page { 0 } else { self.streak.saturating_add(1) };
         if read.has_entries && entries.iter().all(|&word| word == Word::UNWRITTEN) {
@@ -281,11 +286,21 @@ impl Reader {
                 if !found || entries[0] == Word::UNWRITTEN {
                     self.streak = 0;
                 }
+                if !found && !read.asked_for_page && array.checks.inline {
+                    read.expanded = verify::leading_inline(array, memory, read.row, rows) as u8;
+                    if usize::from(read.expanded) == rows {
+                        return requests.end_piece(id, Ok(()));
+                    }
+                }
                 if !found && !std::mem::replace(&mut read.asked_for_page, true) {
                     self.lookups = [self.lookups[0].saturating_sub(1), self.lookups[1] + 1];
                     return requests.post(array, id, read.cached.lane, JobKind::LoadPage);
                 }
-                found && verify::direct(array, memory, rows, entries)
+                let rest = read.expanded.into()..rows;
+                match array.checks.inline {
+                    true => found && verify::either_form(array, memory, read.row, rest, entries),
+                    false => found && verify::direct(array, memory, rows, entries),
+                }
             }
             Some(columns) => {
                 let (pool, first_row, column) = (&self.scratch, read.cached, read.column);

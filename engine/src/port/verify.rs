@@ -3,13 +3,16 @@
 //! That is safe because a block that matches an entry which was current at any moment of the read
 //! is a right answer. Each function here returns false if anything is amiss, and blames nobody.
 
+use std::ops::Range;
+
 use arrayvec::ArrayVec;
 
-use crate::MAX_MEMBERS;
 use crate::array::Array;
 use crate::buffer::{self, Buf, HostMemory, Terms};
 use crate::format::entry::{Entry, MOST_WORDS, Word};
-use crate::units::{Columns, Page};
+use crate::format::inline;
+use crate::units::{Columns, Page, Row};
+use crate::{BLOCK_SIZE, MAX_MEMBERS};
 
 /// Where a row's entries are cached.
 #[derive(Clone, Copy, Default)]
@@ -63,6 +66,51 @@ pub fn direct(array: &Array, memory: HostMemory, blocks: usize, entries: &[Word]
             return true;
         }
         memory.entry(&array.checks) == array.layout.entry(entries, index)
+    })
+}
+
+/// Expands the inline blocks at the start of those that were read from `first` on. They need no
+/// entries. Returns how many there are.
+#[inline(never)]
+pub fn leading_inline(array: &Array, memory: HostMemory, first: Row, blocks: usize) -> usize {
+    let (stored, contents) = (&mut [0; BLOCK_SIZE], &mut [0; BLOCK_SIZE]);
+    let expand = |&index: &usize| {
+        memory.after(index).gather(stored);
+        let is_inline = inline::expand(&array.checks, first.plus(index), stored, contents);
+        if is_inline {
+            reached!(InlineReadWithoutPage);
+            memory.after(index).scatter(contents);
+        }
+        is_inline
+    };
+    (0..blocks).take_while(expand).count()
+}
+
+/// As `direct`, with inline checksums, for these of the blocks that were read from `first` on.
+#[inline(never)]
+pub fn either_form(
+    array: &Array,
+    memory: HostMemory,
+    first: Row,
+    mut blocks: Range<usize>,
+    entries: &[Word],
+) -> bool {
+    let (stored, contents) = (&mut [0; BLOCK_SIZE], &mut [0; BLOCK_SIZE]);
+    blocks.all(|index| {
+        let (memory, entry) = (memory.after(index), array.layout.entry(entries, index));
+        if entry == Entry::UNWRITTEN {
+            memory.zero(1);
+            return true;
+        }
+        if !inline::may_be_inline(entry) && memory.entry(&array.checks) == entry {
+            return true;
+        }
+        memory.gather(stored);
+        let is_good = inline::load(&array.checks, first.plus(index), entry, stored, contents);
+        if is_good {
+            memory.scatter(contents);
+        }
+        is_good
     })
 }
 

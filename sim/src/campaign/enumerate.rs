@@ -233,6 +233,13 @@ fn recover(world: &mut World, kind: Count) -> Checked {
     world.verify()?;
     count_crash_state(world, kind, activity);
 
+    if world.scene.layout().inline {
+        // What was read by its entry must read the same without.
+        world.stop()?;
+        world.scene.check_members(false)?;
+        world.start()?;
+        world.verify()?;
+    }
     match world.rng.u32(..64) {
         _ if kind == Count::ProcessCrash => cut_again(world)?,
         0..4 => cut_again(world)?,

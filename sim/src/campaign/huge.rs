@@ -91,7 +91,10 @@ fn config(rng: &mut Rng, trial: Trial) -> Config {
     if (config.members, config.strip_blocks) == (32, 256) {
         return config;
     }
-    config.with_any_checksum(&mut Rng::with_seed(!trial.seed))
+    // These histories add members, which inline checksums rule out.
+    let mut config = config.with_any_checksum(&mut Rng::with_seed(!trial.seed));
+    config.format.inline_checksums = false;
+    config
 }
 
 /// A number below `limit`, as likely to have few digits as many.

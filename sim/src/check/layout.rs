@@ -112,6 +112,7 @@ impl Node {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Layout {
     pub checksum: Checksum,
+    pub inline: bool,
     pub width: u64,
     pub data_columns: u32,
     pub strip: u64,
@@ -129,7 +130,7 @@ pub struct Layout {
 
 impl Layout {
     /// `sizes` are the ten numbers that a superblock holds, in its order.
-    fn new(level: Level, checksum: Checksum, sizes: [u32; 10]) -> Self {
+    fn new(level: Level, (checksum, inline): (Checksum, bool), sizes: [u32; 10]) -> Self {
         let [width, strip, shards, alignment, page_rows, fanout, ring, slots, rows, zone_bands] =
             sizes.map(u64::from);
         let data_columns = match level {
@@ -140,6 +141,7 @@ impl Layout {
         let payloads = (2 * slots + 1) * rows;
         Self {
             checksum,
+            inline,
             width,
             data_columns,
             strip,
@@ -162,7 +164,11 @@ impl Layout {
         let level = [Level::Raid5, Level::Raid6, Level::Raid1][usize::from(copy.bytes[41]) - 1];
         let checksum =
             [Checksum::Crc32c, Checksum::Xxh3, Checksum::Sha256][usize::from(copy.bytes[42]) - 1];
-        Some(Self::new(level, checksum, std::array::from_fn(|i| u32_at(&copy.bytes, 128 + 4 * i))))
+        Some(Self::new(
+            level,
+            (checksum, copy.bytes[20] & 1 == 1),
+            std::array::from_fn(|i| u32_at(&copy.bytes, 128 + 4 * i)),
+        ))
     }
 
     /// What a tiny array will get, so that its drives can be sized beforehand.
@@ -181,7 +187,11 @@ impl Layout {
             shape.transaction_rows,
             shape.zone_bands,
         ];
-        Some(Self::new(config.level, config.format.checksum, sizes))
+        Some(Self::new(
+            config.level,
+            (config.format.checksum, config.format.inline_checksums),
+            sizes,
+        ))
     }
 
     pub fn keeps_reservations(&self) -> bool {

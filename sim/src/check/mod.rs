@@ -4,6 +4,7 @@
 pub mod arithmetic;
 pub mod budget;
 pub(crate) mod exceptions;
+pub mod inline;
 pub mod layout;
 pub mod log;
 pub mod oracle;

@@ -9,9 +9,10 @@
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use csraid_engine::Block;
+use csraid_engine::{BLOCK_SIZE, Block};
 
 use crate::check::arithmetic::{block_checksum, syndrome};
+use crate::check::inline::{self, INLINE};
 use crate::check::layout::{Dealing, Layout, Node, is_sealed, superblock_places, u64_at};
 use crate::check::log::{self, LogBounds};
 use crate::media::{Content, Flaw, Shared};
@@ -24,8 +25,9 @@ const LOST: u32 = 1;
 pub const NODE_ENTRIES: usize = 16;
 pub const ROOT_ENTRIES: usize = 776;
 
-fn entry_of(mut checksum: Vec<u32>) -> Vec<u32> {
-    checksum[0] += if checksum[0] <= LOST { 2 } else { 0 };
+fn entry_of(layout: &Layout, mut checksum: Vec<u32>) -> Vec<u32> {
+    let states = if layout.inline { 3 } else { 2 };
+    checksum[0] += if checksum[0] < states { states } else { 0 };
     checksum
 }
 
@@ -245,7 +247,14 @@ impl Walk<'_> {
         let is_whole = entry[0] > LOST || entry[1..].iter().all(|&word| word == 0);
         require!(is_whole, Members, "block {block} has part of a checksum: {entry:?}");
         let mut candidates = self.scene.oracle.candidates(block).into_iter();
+        if self.layout.inline {
+            self.inline_block(block, entry[0])?;
+        }
         match entry[0] {
+            INLINE if self.layout.inline => {
+                self.valid += 1;
+                Ok(None)
+            }
             UNWRITTEN => {
                 let zeros = Content::zeros();
                 let right = candidates.any(|data| Rc::ptr_eq(&data, &zeros));
@@ -260,8 +269,9 @@ impl Walk<'_> {
             }
             _ => {
                 self.valid += 1;
-                let data = candidates
-                    .find(|data| entry_of(data.checksum_by(self.layout.checksum)) == entry);
+                let data = candidates.find(|data| {
+                    entry_of(self.layout, data.checksum_by(self.layout.checksum)) == entry
+                });
                 require!(
                     data.is_some(),
                     Members,
@@ -270,6 +280,24 @@ impl Walk<'_> {
                 Ok(data)
             }
         }
+    }
+
+    /// A read may serve an inline block whatever its entry is, so it must be the right data.
+    fn inline_block(&self, block: u64, state: u32) -> Checked {
+        let Scene { oracle, tick, .. } = self.scene;
+        for drive in self.scene.trusted() {
+            let stored = self.scene.drives[drive].disk.get(self.layout.home(block));
+            let Some(found) = inline::contents(self.scene, block, &stored.data.bytes) else {
+                let is_excused = state != INLINE || oracle.may_fail(block, *tick);
+                require!(is_excused, Members, "block {block} is not inline, as its entry says");
+                continue;
+            };
+            let is_known = state == INLINE || (state == UNWRITTEN && found == [0; BLOCK_SIZE]);
+            require!(is_known, Members, "block {block} is inline, and its entry says otherwise");
+            let is_right = oracle.candidates(block).iter().any(|data| data.bytes == found);
+            require!(is_right, Members, "the inline block {block} holds nothing that it may");
+        }
+        Ok(())
     }
 
     fn row(&mut self, row: u64, entries: &[u32]) -> Checked {
@@ -283,8 +311,10 @@ impl Walk<'_> {
             if let Some(data) =
                 data.as_ref().filter(|_| !self.scene.oracle.may_fail(block, self.scene.tick))
             {
+                let stored =
+                    if layout.inline { inline::plain_form(&data.bytes) } else { data.bytes };
                 for copy in if layout.is_mirror() { 0..layout.width } else { column..column + 1 } {
-                    self.expect(layout.slot(row, copy), home, &data.bytes, || {
+                    self.expect(layout.slot(row, copy), home, &stored, || {
                         format!("host block {block}")
                     })?;
                 }
@@ -301,7 +331,7 @@ impl Walk<'_> {
             columns.iter().map(|data| data.as_ref().map(|data| &data.bytes)).collect();
         for (column, entry) in entries.enumerate().skip(columns.len()) {
             let parity = syndrome(&columns, column > columns.len());
-            let right = entry == entry_of(block_checksum(layout.checksum, &parity));
+            let right = entry == entry_of(layout, block_checksum(layout.checksum, &parity));
             require!(
                 right,
                 Members,

@@ -7,8 +7,8 @@ use csraid_engine::{BLOCK_SIZE, Op, Request, RequestError, RequestKind};
 use super::buffer::{HostBuffer, equal_vectors, few_vectors, pooled_vectors};
 use super::sectors::{self, SECTORS};
 use super::{Leniency, Phase, World, driver};
-use crate::check::budget;
 use crate::check::oracle::{Tick, patches};
+use crate::check::{budget, inline};
 use crate::media::{Content, SECTOR, Shared};
 use crate::report::{Checked, Count, count, require, trace, violation};
 
@@ -64,9 +64,18 @@ pub(super) fn submit(
     let written = if kind == RequestKind::Write { blocks } else { 0 };
     for block in first..first + written {
         let previous = world.scene.oracle.candidates(block).pop().unwrap_or_else(Content::zeros);
-        data.push(Content::host_data(&mut world.rng, &previous));
+        let usual = Content::host_data(&mut world.rng, &previous);
+        data.push(in_either_form(world, block, usual));
     }
     submit_data(world, kind, first, blocks, &data)
+}
+
+/// With inline checksums, often something else than `usual`.
+pub(super) fn in_either_form(world: &mut World, block: u64, usual: Shared) -> Shared {
+    match world.scene.layout().inline {
+        true => inline::host_data(&world.scene, block, usual, &mut world.rng),
+        false => usual,
+    }
 }
 
 fn submit_data(

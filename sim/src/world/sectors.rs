@@ -49,7 +49,11 @@ pub(super) fn submit(world: &mut World, kind: RequestKind, sectors: Range<u64>) 
         return Ok(false);
     }
     let written = blocks_of(&sectors).take_while(|_| kind == RequestKind::Write);
-    let data: Vec<_> = written.map(|_| Content::noise(&mut world.rng)).collect();
+    let any_data = |block| {
+        let noise = Content::noise(&mut world.rng);
+        host::in_either_form(world, block, noise)
+    };
+    let data: Vec<_> = written.map(any_data).collect();
     host::submit_sectors(world, kind, sectors, &data)
 }
 

@@ -5,8 +5,8 @@ use csraid_engine::{BLOCK_SIZE, Block, IoError, IoVec, Op};
 use super::process::MemberIo;
 use super::{Drive, Link, World, faults, shortage};
 use crate::check::budget::{self, DamageLevel, Harm};
-use crate::check::exceptions;
 use crate::check::layout::Region;
+use crate::check::{exceptions, inline};
 use crate::media::{Content, Flaw, Shared, Stored};
 use crate::report::{Count, count, trace, tracing};
 
@@ -225,6 +225,11 @@ fn write(world: &mut World, io: &MemberIo, mut cursor: Cursor<'_>) -> Result<(),
 
 /// Picks where a write goes in place of `block`, if the budget allows: elsewhere or nowhere.
 fn stray_write(world: &mut World, drive: usize, block: u64) -> Option<Option<u64>> {
+    // A write that is lost over an inline block cannot be caught, and no promise covers it.
+    let is_inline = |stored: Stored| inline::has_magic(&stored.data.bytes);
+    if is_inline(world.scene.drives[drive].disk.get(block)) {
+        return None;
+    }
     let elsewhere = world.rng.bool().then(|| faults::neighbour(world, drive, block));
     let harms = [block, elsewhere.unwrap_or(block)].map(|block| Harm::Block(drive, block));
     (world.scene.drives[drive].trusted.is_some() && world.affords(&harms)).then_some(elsewhere)

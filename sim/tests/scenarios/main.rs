@@ -9,6 +9,7 @@ mod clock;
 mod counts;
 mod field_failures;
 mod full_members;
+mod inline;
 mod lanes;
 mod long_checksums;
 mod mirrors;

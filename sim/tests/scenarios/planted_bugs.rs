@@ -31,6 +31,9 @@ fn levels(bug: Bug) -> &'static [Level] {
         Bug::AbandonedBufferReused | Bug::FutureDateBelieved => &[],
         // And `reconnections` these.
         Bug::FlushAcrossReconnection | Bug::RebuildAcrossReconnection => &[],
+        // It takes a fault that passes, so `inline` plants it.
+        Bug::InlineLeftUnderRollback => &[],
+        _ if is_of_inline_blocks(bug) => &[Level::Single],
         // To ownership, a level is only how many members a head must hold. With several members,
         // this bug would have to win the same race at each.
         Bug::BeatUncheckedAfterClaim => &[Level::Single],
@@ -64,8 +67,16 @@ fn story(bug: Bug) -> Option<&'static str> {
         Bug::NoReservationFlush => Some("reservations"),
         Bug::HostBufferNotCopied => Some("buffers that change"),
         Bug::MarginsUnverified => Some("sectors of a bad block"),
+        Bug::InlineUnverified | Bug::InlineAddressIgnored => Some("inline writes over damage"),
+        Bug::InlineLeftUnderDiscard => Some("a large discard of inline blocks"),
+        _ if is_of_inline_blocks(bug) => Some("every change of an inline block"),
         _ => None,
     }
+}
+
+fn is_of_inline_blocks(bug: Bug) -> bool {
+    (Bug::InlineLookalikeStored as u32..=Bug::InlineLeftUnderRollback as u32)
+        .contains(&(bug as u32))
 }
 
 fn takes_two_heads(bug: Bug) -> bool {

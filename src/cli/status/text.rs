@@ -142,10 +142,15 @@ fn owner(Owner { host, pid, fencing, local, .. }: &Owner) -> String {
     format!("{} ({process}), fenced by {fencing}", display::printable(host))
 }
 
+/// A smaller index is not worth a word.
+const NOTABLE_INDEX_BYTES: u64 = 64 << 20;
+
 fn checksum_memory(memory: &ChecksumMemory) -> String {
     let (used, limit) = (display::size(memory.used_bytes), display::size(memory.limit_bytes));
     let hits = hit_ratio(memory).map(|ratio| format!(", hit rate {:.1}%", ratio * 100.0));
-    format!("{used} of {limit} in memory{}", hits.unwrap_or_default())
+    let index = (memory.index_bytes >= NOTABLE_INDEX_BYTES)
+        .then(|| format!("; the index takes up to {}", display::size(memory.index_bytes)));
+    format!("{used} of {limit} in memory{}{}", hits.unwrap_or_default(), index.unwrap_or_default())
 }
 
 fn survives(array: &Status) -> String {

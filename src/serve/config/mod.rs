@@ -61,6 +61,7 @@ pub struct Array {
     pub strip_size_kb: u32,
     pub journal: JournalMode,
     pub checksum: Option<Checksum>,
+    pub inline_checksums: Option<bool>,
     pub lanes: Option<u32>,
     pub headroom: Option<Headroom>,
     pub block_size: Option<u32>,

@@ -3,13 +3,14 @@
 //! SPDK has no call for this. Each stacking module names its bases in `driver_specific`, so that
 //! is read. A bdev that names none there counts as the bottom of its stack.
 
+use std::os::unix::fs::FileTypeExt;
 use std::path::PathBuf;
 
 use csraid_engine::{BLOCK_SIZE, Guard, Options, Refusal};
 use serde_json::Value;
 use spdk::bdev::{self, Info};
 
-use crate::file::locks;
+use crate::file::{drive, locks};
 use crate::vbdev::identity::MODULE;
 
 /// No real stack is this deep. The limit ends the walk if a module reports a cycle.
@@ -151,6 +152,39 @@ pub fn check_member(member: &Info, options: &Options) -> Result<(), Refusal> {
              survives a power cut, set power_loss_protected with bdev_csraid_set_options.",
             member.name
         ),
+    }
+}
+
+/// Refuses a member on which a power cut could tear a block, for an array with inline checksums.
+pub fn check_atomic_blocks(member: &Info) -> Result<(), Refusal> {
+    match stack(member).iter().find_map(tearing_problem) {
+        None => Ok(()),
+        Some(problem) => refuse!(
+            Invalid,
+            "inline_checksums needs a member that writes 4 KiB atomically, and {:?} may not: \
+             {problem}. Use another member, or an array without inline_checksums.",
+            member.name
+        ),
+    }
+}
+
+fn tearing_problem(info: &Info) -> Option<String> {
+    let (name, is_whole) = (&info.name, |bytes: u32| bytes as usize >= BLOCK_SIZE);
+    // Our own file bdev gives its path there too.
+    let path = bdev::driver_info(name)["aio"]["filename"].as_str().map(PathBuf::from);
+    let found = path.and_then(|path| path.metadata().ok());
+    let drive = found.as_ref().and_then(drive::physical_sector_size);
+    let own = info.block_size.max(bdev::physical_block_size(name));
+    match (drive, found.map(|it| it.file_type().is_block_device())) {
+        (Some(bytes), _) if !is_whole(bytes) => {
+            Some(format!("Linux gives the drive under {name:?} physical sectors of {bytes} bytes"))
+        }
+        (Some(_), Some(true)) => None,
+        _ if is_whole(own) => None,
+        (_, Some(false)) => Some(format!(
+            "the file {name:?} has sectors of {own} bytes, and needs `sector` or block_size 4096"
+        )),
+        _ => Some(format!("{name:?} has physical blocks of {own} bytes")),
     }
 }
 

@@ -186,6 +186,9 @@ fn open_once(
             );
         }
         stack::check_member(&member::find(name)?, options)?;
+        if survey.status.inline_checksums && !options.read_only {
+            stack::check_atomic_blocks(&member::find(name)?)?;
+        }
     }
     let (resolved, environment) = (resources::resolve(registry, options), engine::environment()?);
     let (members, cores) = (candidates(&devices), resources::default_lanes());

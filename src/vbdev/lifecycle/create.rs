@@ -30,6 +30,7 @@ pub struct Create {
     strip_size_kb: Option<u32>,
     journal: Option<JournalMode>,
     checksum: Option<Checksum>,
+    inline_checksums: Option<bool>,
     lanes: Option<u32>,
     block_size: Option<u32>,
     headroom_percent: Option<f64>,
@@ -69,6 +70,7 @@ pub async fn create(registry: &'static Registry, params: Create) -> Result<Strin
                 small_sectors: params.block_size == Some(512),
                 headroom: headroom.unwrap_or_default(),
                 checksum: params.checksum.unwrap_or_default(),
+                inline_checksums: params.inline_checksums.unwrap_or_default(),
             };
             format::format(registry, &spec, format, &names, params.force, &options, lock).await?;
         }
@@ -190,6 +192,7 @@ impl Create {
             || self.journal.is_some_and(|journal| journal != status.journal)
             || self.strip_size_kb.is_some_and(|size| size != status.strip_size_kb)
             || self.checksum.is_some_and(|checksum| checksum != status.checksum)
+            || self.inline_checksums.is_some_and(|it| it != status.inline_checksums)
             || self.block_size.is_some_and(|size| size != status.host_block_size)
         {
             let message = "it already exists, and keeps its own level, strip size and journal mode, and its block size and checksums";

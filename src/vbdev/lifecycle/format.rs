@@ -1,6 +1,6 @@
 //! Making a new array, which overwrites its members. Every check comes before the first write.
 
-use csraid_engine::{Contents, Control, Format, Options, Refusal, Spec, Watch};
+use csraid_engine::{Contents, Control, Format, Level, Options, Refusal, Spec, Watch};
 
 use super::device::{Device, candidates};
 use super::registry::{ConfigLock, Registry};
@@ -18,6 +18,9 @@ pub async fn format(
     lock: ConfigLock<'_>,
 ) -> Result<(), Refusal> {
     check_request(registry, spec, names, options)?;
+    if format.inline_checksums && spec.level == Level::Single {
+        names.iter().try_for_each(|name| stack::check_atomic_blocks(&member::find(name)?))?;
+    }
     if !force {
         check_split_devices(registry, names).await?;
     }

@@ -16,6 +16,8 @@ use crate::{
     ScrubState, Shape,
 };
 
+/// Among the incompatible flags.
+const INLINE_CHECKSUMS: u32 = 1;
 pub const MEMBER_NAME_BYTES: usize = 35;
 /// In place of a spare's slot.
 const NO_SLOT: u8 = u8::MAX;
@@ -187,7 +189,7 @@ pub fn encode(superblock: &Superblock, at: MemberBlock, block: &mut Block) {
         version: superblock.version.into(),
         compat: superblock.compat.into(),
         read_only_compat: superblock.read_only_compat.into(),
-        incompat: U32::ZERO,
+        incompat: (INLINE_CHECKSUMS * u32::from(geometry.inline)).into(),
         array: superblock.array.into_bytes(),
         state: superblock.state as u8,
         family: geometry.family as u8,
@@ -247,8 +249,8 @@ pub fn decode(at: MemberBlock, block: &Block) -> Result<Superblock, Rejection> {
     }
     let unsupported = if !(1..=FORMAT_VERSION).contains(&raw.version.get()) {
         format!("format version {}", raw.version)
-    } else if raw.incompat != 0 {
-        format!("unknown feature flags {:#x}", raw.incompat.get())
+    } else if raw.incompat.get() & !INLINE_CHECKSUMS != 0 {
+        format!("unknown feature flags {:#x}", raw.incompat.get() & !INLINE_CHECKSUMS)
     } else if checksum_of(raw).is_none() {
         format!("unknown checksum type {}", raw.checksum_type)
     } else {
@@ -280,6 +282,7 @@ fn decode_fields(raw: &RawSuperblock) -> Option<Superblock> {
         geometry: Geometry {
             family: families.into_iter().find(|&family| family as u8 == raw.family)?,
             checksum: checksum_of(raw)?,
+            inline: raw.incompat.get() & INLINE_CHECKSUMS != 0,
             width: raw.width.get(),
             strip_blocks: raw.strip_blocks.get(),
             shards: raw.shards.get(),

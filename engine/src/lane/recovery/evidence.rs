@@ -5,6 +5,7 @@ use super::resolve::{Evidence, Outcome, resolve};
 use crate::array::OrFailed;
 use crate::format::entry::Entry;
 use crate::format::record::{Payload, RowChange};
+use crate::lane::inline;
 
 /// A row as its ready item describes it.
 #[derive(Clone, Copy)]
@@ -17,6 +18,9 @@ pub struct Interrupted<'a> {
 
 pub async fn decide(io: Io<'_>, row: Interrupted<'_>) -> OrFailed<Outcome> {
     let layout = io.lane.layout();
+    if io.lane.checks().inline {
+        return decide_inline(io, row).await;
+    }
     let mut first = read(io, row).await?;
     let outcome = resolve(layout, io.lane.checks(), &first);
     if outcome.damaged.is_empty() {
@@ -34,6 +38,20 @@ pub async fn decide(io: Io<'_>, row: Interrupted<'_>) -> OrFailed<Outcome> {
     }
     second.others.append(&mut first.others);
     Ok(resolve(layout, io.lane.checks(), &second))
+}
+
+/// The block is whole, and there is no other to read.
+async fn decide_inline(io: Io<'_>, row: Interrupted<'_>) -> OrFailed<Outcome> {
+    let both @ [old, new] = [row.old[0], row.new[0]];
+    let entry = inline::settle(io.task, io.lane, row.change.row, both, io.pool.get(0)).await?;
+    let if_so = |condition| row.change.changed.when(condition);
+    Ok(Outcome {
+        entries: vec![entry],
+        blocks: Vec::new(),
+        forward: if_so(entry == new),
+        back: if_so(entry != new && entry == old),
+        damaged: if_so(entry != new && entry != old),
+    })
 }
 
 async fn read(io: Io<'_>, row: Interrupted<'_>) -> OrFailed<Evidence> {

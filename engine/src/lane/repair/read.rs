@@ -63,7 +63,7 @@ async fn read(task: &Task, lane: &Parts, buffer: &mut RowBuffer, job: Taken) -> 
                 Entry::UNWRITTEN => to.zero(1),
                 Entry::LOST => served = false,
                 _ if buffer.good(index).contains(column) => {
-                    buffer.buf(index, column).read(|from| to.scatter(from));
+                    buffer.with_contents(index, column, |from| to.scatter(from));
                     lane.bad_blocks.remove(block(start + index));
                 }
                 _ => {

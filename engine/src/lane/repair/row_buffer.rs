@@ -14,7 +14,7 @@ use crate::lane::checksums::entries;
 use crate::lane::parts::Parts;
 use crate::runtime::{Step, Task};
 use crate::units::{Columns, MemberBlock, Row, Slots};
-use crate::{DeviceId, MAX_MEMBERS, Op, Refusal};
+use crate::{Block, DeviceId, MAX_MEMBERS, Op, Refusal};
 
 /// A few buffers of this many rows stay in the CPU's cache between reading and writing.
 pub const MAX_ROWS: usize = 16;
@@ -104,6 +104,18 @@ impl RowBuffer {
         self.rows[index].valid - self.rows[index].good
     }
 
+    /// Shows `look` the host's block that a good one stands for.
+    pub fn with_contents(&self, index: usize, column: usize, look: impl FnOnce(&Block)) {
+        let (row, entry) = (self.first.plus(index), self.entry(index, column));
+        self.buf(index, column).read(|stored| match self.checks.inline {
+            true => {
+                let fits = self.checks.with_contents(row, entry, stored, look);
+                invariant!(fits, "a good block fits its entry");
+            }
+            false => look(stored),
+        });
+    }
+
     /// Blocks that were asked of members.
     pub fn checked_blocks(&self) -> u64 {
         self.rows.iter().map(|row| row.tried.len() as u64).sum()
@@ -168,7 +180,8 @@ impl RowBuffer {
     }
 
     fn verify(&mut self, index: usize, column: usize) -> bool {
-        let good = self.buf(index, column).entry(&self.checks) == self.entry(index, column);
+        let (row, entry) = (self.first.plus(index), self.entry(index, column));
+        let good = self.buf(index, column).read(|it| self.checks.fits(row, entry, it));
         self.rows[index].good |= Columns::of(column).when(good);
         good
     }

@@ -298,7 +298,9 @@ impl Filling<'_> {
             }
             _ => {}
         }
-        let stable = lane.array.options.stable_buffers || planted!(HostBufferNotCopied);
+        // An inline block is made in place of the copy.
+        let stable = (lane.array.options.stable_buffers || planted!(HostBufferNotCopied))
+            && !lane.checks().inline;
         let mut copies = 0;
         for column in columns.iter() {
             let (mut host, mut new, mut kept) = (Buf::NONE, Buf::NONE, Margins::NONE);

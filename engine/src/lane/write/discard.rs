@@ -2,7 +2,7 @@
 //!
 //! It goes a batch of pages at a time, and only writes to the rows of that batch wait for it:
 //!
-//! 1. Fence the rows off, and wait for whoever has some of them locked.
+//! 1. Fence the rows off, and wait for whoever has some of them locked. Erase any inline blocks.
 //! 2. Checkpoint, so that the journal holds no commit of those rows. Replay would bring it back.
 //! 3. Empty the pages, and checkpoint. Each page is now all old or all unwritten, after any cut.
 //! 4. Unmap the members and flush them, or a late unmap could land on the next write. Lift the fence.
@@ -14,10 +14,12 @@ use std::rc::Rc;
 
 use crate::RequestError;
 use crate::array::{JobKind, OrFailed};
+use crate::buffer::Pool;
 use crate::cache::Frame;
 use crate::format::layout::Layout;
 use crate::lane::checksums::schedule::Scope;
 use crate::lane::checksums::{checkpoint, entries};
+use crate::lane::inline;
 use crate::lane::jobs::{JobId, Taken};
 use crate::lane::parts::Parts;
 use crate::runtime::{Scheduler, Signal, Step, Task};
@@ -92,8 +94,13 @@ impl Discards {
     }
 }
 
-/// The task that does them.
-pub async fn run(task: Task, lane: Rc<Parts>, discards: Rc<Discards>) -> OrFailed {
+/// The task that does them. With inline checksums, it has a pool for the blocks that erase those.
+pub async fn run(
+    task: Task,
+    lane: Rc<Parts>,
+    discards: Rc<Discards>,
+    erased: Option<Pool>,
+) -> OrFailed {
     let mut frames = Vec::with_capacity(BATCH_PAGES);
     loop {
         let mut discard = task.until_some(|| discards.take()).await?;
@@ -102,7 +109,18 @@ pub async fn run(task: Task, lane: Rc<Parts>, discards: Rc<Discards>) -> OrFaile
             task.until_some(|| lane.frames.is_readable(frame)).await?;
         }
         if !frames.is_empty() && discards.current.get().is_some() {
-            empty(&task, &lane, &frames, discard.job.kind == JobKind::Unmap).await?;
+            fence(&task, &lane, &frames).await?;
+            let is_erased = match erased.as_ref().filter(|_| !planted!(InlineLeftUnderDiscard)) {
+                Some(pool) => inline::erase_pages(&task, &lane, &frames, pool).await?,
+                None => true,
+            };
+            if is_erased {
+                empty(&task, &lane, &frames, discard.job.kind == JobKind::Unmap).await?;
+            } else if let Some(job) = discards.current.take() {
+                lane.jobs.fail(job, RequestError::Failed);
+                lane.jobs.release(job);
+            }
+            lane.locks.lift_fence();
         }
         frames.drain(..).for_each(|frame| lane.frames.unpin(frame));
         if discards.current.take().is_none() {
@@ -147,13 +165,15 @@ async fn pin_batch(
     Ok(())
 }
 
-async fn empty(task: &Task, lane: &Parts, frames: &[Frame], unmap: bool) -> OrFailed {
+async fn fence(task: &Task, lane: &Parts, frames: &[Frame]) -> OrFailed {
     let layout = lane.layout();
     let first_row = |frame| layout.first_row(lane.cache().page(frame));
     let end = first_row(frames[frames.len() - 1]).plus(layout.page_rows as usize);
     lane.locks.fence(first_row(frames[0])..end);
-    task.until(|| lane.locks.is_fence_clear()).await?;
+    task.until(|| lane.locks.is_fence_clear()).await
+}
 
+async fn empty(task: &Task, lane: &Parts, frames: &[Frame], unmap: bool) -> OrFailed {
     let now = lane.journal.now();
     task.until(|| lane.journal.have_all_ended(now) || planted!(DiscardLeavesJournal)).await?;
     if lane.journal.can_advance_tail() && !planted!(DiscardLeavesJournal) {
@@ -171,7 +191,6 @@ async fn empty(task: &Task, lane: &Parts, frames: &[Frame], unmap: bool) -> OrFa
     if unmap {
         unmap_members(task, lane, frames).await?;
     }
-    lane.locks.lift_fence();
     Ok(())
 }
 

@@ -9,7 +9,7 @@
 //! - No batch overwrites one after the tail. A transaction begins only if the ring has room for
 //!   both its items, besides those of every other open transaction. Recovery uses that same room.
 //! - A transaction writes in place only once its ready item is durable, and ends only once its
-//!   commit is.
+//!   commit is. Only overwrites of inline blocks have neither.
 //! - The tail only moves forward, never past the head, and never past an item of an open
 //!   transaction: until that ends, the pages may lack its entries and the rows its parity.
 
@@ -221,7 +221,9 @@ impl Journal {
     pub fn end(&self, transaction: usize) {
         let last_item = self.state.update(|state| state.open[transaction].take()?.last_item);
         invariant!(
-            matches!(last_item, Some((Stage::Commit, ticket)) if self.is_durable(ticket)),
+            last_item.map_or(self.context.checks().inline, |(stage, ticket)| {
+                stage == Stage::Commit && self.is_durable(ticket)
+            }),
             "a transaction ends only once its commit is durable"
         );
     }

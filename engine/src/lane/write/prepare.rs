@@ -14,7 +14,9 @@ use super::transaction::{BlockWrite, Method, Transaction};
 use crate::array::{BlockEvent, OrFailed};
 use crate::buffer::{self, Buf, MAX_TERMS, Terms};
 use crate::format::entry::{Entry, Word};
+use crate::format::inline::{make_erased, may_be_inline};
 use crate::lane::checksums::entries;
+use crate::lane::inline::{self, Inlining};
 use crate::lane::parts::Parts;
 use crate::runtime::Task;
 use crate::units::{Columns, Slots};
@@ -62,7 +64,10 @@ pub async fn prepare(task: &Task, lane: &Parts, txn: &mut Transaction) -> OrFail
         }
         let row = &mut txn.rows[index];
         row.unsent = row.rewritten(layout);
-        if row.needs_ready() && !(may_spare_parity && row.is_all_overwritten(layout)) {
+        if row.needs_ready()
+            && !lane.checks().inline
+            && !(may_spare_parity && row.is_all_overwritten(layout))
+        {
             row.change.logged = layout.parity_columns() | row.written.when(journal_data);
         }
     }
@@ -147,7 +152,10 @@ fn compute(lane: &Parts, txn: &mut Transaction, index: usize, journal_data: bool
         return false;
     }
     if layout.is_mirror() {
-        compute_mirror(lane, txn, index);
+        match lane.checks().inline {
+            true => compute_inline(lane, txn, index),
+            false => compute_mirror(lane, txn, index),
+        }
         return true;
     }
     let row = &txn.rows[index];
@@ -231,6 +239,26 @@ fn compute_mirror(lane: &Parts, txn: &mut Transaction, index: usize) {
         let copy = txn.take_buf();
         copy.copy_from(txn.blocks[first].old);
         txn.blocks[first..][..lane.layout().width].iter_mut().for_each(|block| block.new = copy);
+    }
+}
+
+/// With inline checksums, the new block becomes what is to be stored.
+#[inline(never)]
+fn compute_inline(lane: &Parts, txn: &mut Transaction, index: usize) {
+    let (row, first) = (txn.rows[index], index * lane.layout().width);
+    let old = entries::entry(lane, row.frame, row.within, 0);
+    if !row.written.is_empty() {
+        let BlockWrite { host, new, .. } = txn.blocks[first];
+        if !row.uncopied.is_empty() {
+            new.copy_from(host);
+        }
+        let (entry, inlining) = inline::prepare_write(lane, row.change.row, old, new);
+        lane.layout().set_entry(&mut txn.entries, index, entry);
+        txn.rows[index].inlining = inlining;
+    } else if may_be_inline(old) && !planted!(InlineLeftUnderUnmap) {
+        let erased = txn.take_buf();
+        erased.write(|block| make_erased(lane.checks(), row.change.row, old, block));
+        (txn.blocks[first].new, txn.rows[index].inlining) = (erased, Inlining::Erase);
     }
 }
 

@@ -10,11 +10,11 @@
 
 use super::take_back;
 use super::transaction::Transaction;
-use crate::RequestError;
 use crate::format::entry::Entry;
 use crate::lane::checksums::entries;
 use crate::lane::parts::Parts;
 use crate::units::Columns;
+use crate::{BLOCK_SIZE, Block, RequestError};
 
 /// Completes a row's new blocks from its old ones. Returns false if one of those failed its check.
 #[cold]
@@ -23,19 +23,22 @@ pub fn fill_margins(lane: &Parts, txn: &Transaction, index: usize) -> bool {
     let old_entries = entries::of_row(lane, row.frame, row.within).enumerate();
     for (column, entry) in old_entries.filter(|&(column, _)| row.patched.contains(column)) {
         let block = &txn.blocks[index * lane.layout().width + column];
-        if entry.is_valid()
-            && block.old.entry(lane.checks()) != entry
-            && !planted!(MarginsUnverified)
+        let keep = |old: &Block| {
+            for kept in block.margins.bytes() {
+                block.new.write(|new| new[kept.clone()].copy_from_slice(&old[kept]));
+            }
+        };
+        if !entry.is_valid() {
+            keep(&[0; BLOCK_SIZE]);
+        } else if planted!(MarginsUnverified) {
+            block.old.read(keep);
+        } else if !block
+            .old
+            .read(|old| lane.checks().with_contents(row.change.row, entry, old, keep))
         {
             return false;
         }
         reached!(SectorsKept);
-        for kept in block.margins.bytes() {
-            block.new.write(|new| match entry.is_valid() {
-                true => block.old.read(|old| new[kept.clone()].copy_from_slice(&old[kept])),
-                false => new[kept].fill(0),
-            });
-        }
     }
     true
 }

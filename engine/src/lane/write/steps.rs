@@ -14,7 +14,8 @@
 //!
 //! A block may go in place beside the commit only if it is in the payload area, from where recovery
 //! can send it home. So parity with no payload goes with the data, and if all the data has a payload,
-//! the data step is left out. A row that held no data skips ready.
+//! the data step is left out. A row that held no data skips ready. An inline block that goes over
+//! another skips the commit too: see `lane::inline`.
 //!
 //! Only then are the hosts answered, since the commit is all that shows a lost write of the data for
 //! what it is. Any unmaps are passed to the members, and the rows are unlocked.
@@ -137,9 +138,12 @@ async fn data(task: &Task, lane: &Parts, txn: &mut Transaction) -> OrFailed {
 }
 
 async fn commit(task: &Task, lane: &Parts, txn: &mut Transaction) -> OrFailed {
+    if !txn.rows.iter().any(RowWrite::needs_commit) {
+        return Ok(());
+    }
     let push = |txn: &Transaction| push_in_place(task, lane, txn, |row| row.unsent);
     push(txn);
-    let ticket = append(lane, txn, Stage::Commit, |_| true);
+    let ticket = append(lane, txn, Stage::Commit, RowWrite::needs_commit);
     let failed_but_required = task.try_make_durable(Step::Parity).await?;
     if !failed_but_required.is_empty() {
         refused::commit(task, lane, txn, failed_but_required, push).await?;
@@ -173,7 +177,13 @@ fn publish(lane: &Parts, txn: &mut Transaction) {
     let rewritten = |row: &RowWrite| row.change.changed.when(!row.undone);
     let row_words = lane.layout().row_words;
     debug_assert!(txn.rows.iter().all(|row| lane.locks.is_locked(row.change.row)));
-    for run in txn.runs(rewritten) {
+    for run in txn.runs(|row| (rewritten(row), row.needs_commit())) {
+        if !txn.rows[run.start].needs_commit() {
+            for row in txn.rows[run].iter().filter(|row| !row.undone) {
+                lane.bad_blocks.remove(lane.layout().host_block(row.change.row, 0));
+            }
+            continue;
+        }
         let (first, new) = (&txn.rows[run.start], &txn.entries[..run.end * row_words]);
         let new = &new[run.start * row_words..];
         entries::publish(lane, first.frame, first.change.row, rewritten(first), new);

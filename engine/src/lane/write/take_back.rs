@@ -10,6 +10,7 @@ use crate::array::{BlockEvent, OrFailed};
 use crate::buffer::{self, MAX_TERMS, Terms};
 use crate::format::entry::Entry;
 use crate::lane::checksums::entries;
+use crate::lane::inline::{self, Inlining};
 use crate::lane::parts::Parts;
 use crate::runtime::{Step, Task};
 use crate::units::{Columns, Slots};
@@ -32,6 +33,9 @@ pub async fn row(
     refused: Columns,
 ) -> OrFailed {
     let (layout, members, row) = (lane.layout(), &lane.array.members, txn.rows[index]);
+    if row.inlining != Inlining::None {
+        return inline_row(task, lane, txn, index).await;
+    }
     let (blocks, buffer) = (&txn.blocks[index * layout.width..], &mut txn.row_buffer);
     buffer.begin(lane, row.frame, row.change.row, 1, BlockEvent::ChecksumError);
     // Blocks whose old contents no longer matter or are still in place, and the others.
@@ -47,7 +51,7 @@ pub async fn row(
             still_old |= Columns::of(column) & refused;
         } else if refused.contains(column)
             && task.read(device, row.home, buf).await?
-            && buf.entry(lane.checks()) == old
+            && buf.read(|block| lane.checks().fits(row.change.row, old, block))
         {
             still_old.insert(column);
             holders.push((device, column));
@@ -91,6 +95,23 @@ pub async fn row(
         }
     }
     task.flush(Step::Other, members.writable()).await;
+    undo(lane, txn, index);
+    Ok(())
+}
+
+/// An overwrite or an erasure is right under the old entry, whether or not it has landed.
+async fn inline_row(task: &Task, lane: &Parts, txn: &mut Transaction, index: usize) -> OrFailed {
+    let (layout, row) = (lane.layout(), txn.rows[index]);
+    let old = entries::entry(lane, row.frame, row.within, 0);
+    if row.inlining == Inlining::Change {
+        let both = [old, layout.entry(&txn.entries, index)];
+        let entry =
+            inline::settle(task, lane, row.change.row, both, txn.row_buffer.spare()).await?;
+        if entry != old {
+            layout.set_entry(&mut txn.entries, index, entry);
+            return Ok(());
+        }
+    }
     undo(lane, txn, index);
     Ok(())
 }

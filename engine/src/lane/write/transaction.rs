@@ -11,6 +11,7 @@ use crate::cache::Frame;
 use crate::format::entry::Word;
 use crate::format::layout::{Layout, Rotation};
 use crate::format::record::RowChange;
+use crate::lane::inline::Inlining;
 use crate::lane::jobs::JobId;
 use crate::lane::parts::Parts;
 use crate::lane::repair::row_buffer::RowBuffer;
@@ -56,6 +57,7 @@ pub struct RowWrite {
     /// Data columns that held data before.
     pub valid: Columns,
     pub method: Method,
+    pub inlining: Inlining,
     /// Partial parity: that of the unchanged columns alone.
     pub partials: [Buf; 2],
     /// The write was refused, and the row stays as it was.
@@ -85,6 +87,7 @@ impl RowWrite {
             discarded: Columns::EMPTY,
             valid: Columns::EMPTY,
             method: Method::ReconstructWrite,
+            inlining: Inlining::None,
             partials: [Buf::NONE; 2],
             undone: false,
             for_rebuild: false,
@@ -117,7 +120,8 @@ impl RowWrite {
 
     /// Columns that get a new block in place.
     pub fn rewritten(&self, layout: &Layout) -> Columns {
-        self.written | layout.parity_columns().when(self.has_parity())
+        let erased = self.change.changed.when(self.inlining == Inlining::Erase);
+        self.written | erased | layout.parity_columns().when(self.has_parity())
     }
 
     /// Those of them that have gone there.
@@ -127,7 +131,16 @@ impl RowWrite {
 
     /// Whether a cut could hurt anything. If not, the row is written in place and only committed.
     pub fn needs_ready(&self) -> bool {
-        !self.valid.is_empty() && self.has_parity() && !self.undone
+        let is_at_risk = match self.inlining {
+            Inlining::None => !self.valid.is_empty() && self.has_parity(),
+            inlining => inlining == Inlining::Change,
+        };
+        is_at_risk && !self.undone
+    }
+
+    /// Whether its entries can change, and so go into the commit.
+    pub fn needs_commit(&self) -> bool {
+        self.inlining != Inlining::Overwrite
     }
 
     /// Whether new parity would protect nothing that parity in place does not. No block stays as it

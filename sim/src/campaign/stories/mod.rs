@@ -1,6 +1,7 @@
 //! Short histories. Each prepares an array, then starts recording crash points and does one thing.
 
 mod checksums;
+mod inline;
 mod logs;
 mod members;
 mod reservations;
@@ -63,6 +64,10 @@ pub const STORIES: &[Story] = &[
     Story { name: "sectors that share a block", run: sectors::sectors_that_share_a_block },
     Story { name: "writes with a long checksum", run: checksums::writes },
     Story { name: "a checkpoint with a long checksum", run: checksums::checkpoint },
+    Story { name: "every change of an inline block", run: inline::every_change_of_form },
+    Story { name: "inline writes over damage", run: inline::writes_over_damage },
+    Story { name: "a large discard of inline blocks", run: inline::large_discard },
+    Story { name: "no space for inline blocks", run: inline::no_space },
 ];
 
 /// Long enough for an idle lane to checkpoint, and to confirm that with a second root.

@@ -7,7 +7,7 @@ mod options;
 
 use std::path::Path;
 
-use csraid_engine::{JournalMode, Uuid};
+use csraid_engine::{JournalMode, Level, Uuid};
 use serde_json::Map;
 
 use self::members::{MemberReader, check_width};
@@ -41,6 +41,7 @@ const ARRAY: &[&str] = &[
     "strip",
     "journal",
     "checksum",
+    "inline_checksums",
     "block_size",
     "lanes",
     "headroom_percent",
@@ -153,6 +154,11 @@ fn array<'a>(
     if spares.len() > MAX_SPARES {
         return Err(fields.error("spares", format!("list {MAX_SPARES} spares at most")));
     }
+    let inline_checksums = fields.parse("inline_checksums", values::boolean)?;
+    if inline_checksums == Some(true) && (level != Level::Single || !spares.is_empty()) {
+        let why = "`inline_checksums` needs `level: single`, and no `spares`";
+        return Err(fields.error("inline_checksums", why));
+    }
     let journals = [("ordered", JournalMode::Ordered), ("full", JournalMode::Full)];
     Ok(Array {
         uuid,
@@ -160,6 +166,7 @@ fn array<'a>(
         strip_size_kb: fields.parse("strip", values::strip)?.unwrap_or(64),
         journal: fields.parse("journal", |t| values::choice(t, &journals))?.unwrap_or_default(),
         checksum: fields.parse("checksum", values::checksum)?,
+        inline_checksums,
         lanes: fields.parse("lanes", |text| values::number(text, 1..=16))?.map(|n| n as u32),
         block_size: fields.parse("block_size", values::sector)?,
         headroom: fields.parse("headroom_percent", values::headroom)?,
