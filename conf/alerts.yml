@@ -17,6 +17,11 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations: { summary: "A member of {{ $labels.array }} has no space left" }
+      - alert: CsraidVolumesLow
+        expr: csraid_volumes_free_bytes < csraid_volumes_size_bytes / 10 or csraid_volumes_out_of_space == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations: { summary: "The volumes of {{ $labels.array }} have little space left" }
       - alert: CsraidDegraded
         expr: csraid_array_state{state="degraded"} == 1
         for: 5m

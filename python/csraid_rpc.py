@@ -42,6 +42,22 @@ class Method:
             print(result if isinstance(result, str) else json.dumps(result, indent=2))
 
 
+def add_volumes(method: Callable[[str, str], Method]) -> None:
+    def on_volumes(action: str, summary: str, *operands: str) -> None:
+        command = method(f"bdev_csraid_volume_{action}", summary)
+        command.add("name", help="the array's name, or its UUID")
+        for operand in operands:
+            command.add(operand, type=int if operand == "size_bytes" else str)
+
+    on_volumes("open", "Serve an array's thin volumes; a blank array is given a store for them")
+    on_volumes("create", "Make an empty thin volume", "volume", "size_bytes")
+    on_volumes("snapshot", "Take a read-only snapshot of a volume", "volume", "snapshot")
+    on_volumes("clone", "Make a volume from a snapshot", "snapshot", "volume")
+    on_volumes("resize", "Make a volume larger", "volume", "size_bytes")
+    on_volumes("delete", "Delete a volume or a snapshot", "volume")
+    method("bdev_csraid_volume_list", "Show volumes").add("-n", "--name", help="only this array's")
+
+
 def add_create(method: Callable[[str, str], Method]) -> None:
     create = method("bdev_csraid_create", "Create an array, or start it if it exists")
     create.add("-n", "--name", required=True, help="the array's name, and its bdev's")
@@ -120,6 +136,7 @@ def spdk_rpc_plugin_initialize(subparsers: Subparsers) -> None:
     add_create(method)
     add_options(method)
     add_files(method)
+    add_volumes(method)
     method("bdev_csraid_get_bdevs", "Show arrays").add("-n", "--name", help="only this one")
     events = method("bdev_csraid_get_events", "Show what has happened to the arrays")
     events.add("--after", type=int, metavar="ID", help="only later events")
@@ -155,6 +172,8 @@ def spdk_rpc_plugin_initialize(subparsers: Subparsers) -> None:
     scrub.add("-a", "--action", choices=["start", "pause", "cancel"])
 
     method("csraid_target_get_info", "csraid serve: show its YAML file and its members")
+    offers = method("csraid_target_get_exports", "csraid serve: show its local and vhost exports")
+    offers.add("--refresh", action="store_true", help="first export whatever is new")
     hold = method("csraid_target_hold_member", "csraid serve: lock a member before attaching it")
     hold.add("array")
     hold.add("member", type=json.loads, help="a JSON object, as csraid_target_get_info shows")

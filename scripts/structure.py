@@ -21,7 +21,7 @@ from pathlib import Path
 
 LAYERED = Path("src/vbdev")
 # From the top. Any other file directly in LAYERED is a leaf, below them all.
-LAYERS = ("mod.rs", "rpc", "global.rs", "lifecycle", "io")
+LAYERS = ("mod.rs", "rpc", "volumes", "global.rs", "lifecycle", "io")
 
 TOKEN = re.compile(
     r"""

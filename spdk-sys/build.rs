@@ -10,7 +10,8 @@ use std::path::{Path, PathBuf};
 use std::process::{self, Command};
 
 /// What a bdev module calls.
-const MODULE: &[&str] = &["bdev", "thread", "rpc", "jsonrpc", "json", "env_dpdk", "util", "log"];
+const MODULE: &[&str] =
+    &["bdev", "blob", "thread", "rpc", "jsonrpc", "json", "env_dpdk", "util", "log"];
 
 /// What `csraid serve` runs on. No module here examines bdevs, so none claims an array for what
 /// a host wrote on it.
@@ -22,7 +23,9 @@ const APPLICATION: &[&str] = &[
     "sock_posix",
     "keyring_file",
     "env_dpdk_rpc",
+    "vhost",
     "event_nvmf",
+    "event_vhost_blk",
     "event_bdev",
     "event_keyring",
     "event",
@@ -69,6 +72,7 @@ fn generate(prefix: &Path) {
         .allowlist_function("spdk_(app|bdev|cpuset|env|json|jsonrpc|rpc|subsystem)_.*")
         .allowlist_function("spdk_(thread|poller|io_channel|io_device|for_each|log).*")
         .allowlist_function("spdk_(get|put)_(io_channel|thread|ticks|ticks_hz)")
+        .allowlist_function("spdk_(bs|blob)_.*|spdk_uuid_generate|spdk_vhost_set_socket_path")
         .allowlist_function("spdk_interrupt_mode_is_enabled")
         .allowlist_function("spdk_(malloc|zmalloc|free|dma_malloc|dma_zmalloc|dma_free)")
         .allowlist_type("spdk_bdev_(io_type|io_status|event_type)|spdk_thread_poller_rc")

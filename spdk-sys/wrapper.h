@@ -1,5 +1,6 @@
 #include <spdk/bdev.h>
 #include <spdk/bdev_module.h>
+#include <spdk/blob.h>
 #include <spdk/cpuset.h>
 #include <spdk/env.h>
 #include <spdk/event.h>
@@ -12,3 +13,4 @@
 #include <spdk/rpc.h>
 #include <spdk/thread.h>
 #include <spdk/version.h>
+#include <spdk/vhost.h>

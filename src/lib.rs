@@ -6,6 +6,8 @@ pub mod history;
 #[doc(hidden)]
 pub mod signatures;
 mod vbdev;
+#[doc(hidden)]
+pub mod volume_list;
 
 // For the `csraid` command.
 #[doc(hidden)]

@@ -289,6 +289,14 @@ def test_the_plugin_covers_every_rpc(lab):
         csraid_target_hold_member pool '{json.dumps(spare)}'
         csraid_target_release_member x --forget
         csraid_target_get_info
+        csraid_target_get_exports --refresh
+        bdev_csraid_volume_open pool
+        bdev_csraid_volume_create pool v 1048576
+        bdev_csraid_volume_snapshot pool v s
+        bdev_csraid_volume_clone pool s c
+        bdev_csraid_volume_resize pool c 2097152
+        bdev_csraid_volume_delete pool v
+        bdev_csraid_volume_list -n pool
         bdev_aio_rescan a.img
         bdev_aio_rescan b.img
         bdev_aio_rescan c.img
@@ -307,6 +315,7 @@ def test_the_plugin_covers_every_rpc(lab):
         '"checksum_cache_mb": 0',
         '"stable_buffers": true',
         '"blank"',
+        '"parent": "s"',
         '"strip_size_kb": 16',
         '"offset"',
         '"failover": true',

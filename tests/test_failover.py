@@ -10,7 +10,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
-from harness import CSRAID, REPO, Disconnected, Export, NvmeError
+from harness import CSRAID, REPO, Disconnected, Export, NvmeError, noise
 from harness.nvme import HOST_NQN, host_id
 from harness.patient import PatientWriter
 from harness.reservations import (
@@ -23,6 +23,7 @@ from harness.reservations import (
     try_write,
 )
 from harness.serve_rig import ServeRig
+from harness.volumes import VolumeRig
 from harness.wait import wait_for
 
 OTHER_NQN = "nqn.2026-12.io.csraid:other-host"
@@ -45,9 +46,9 @@ class Heads:
         self.nodes[number] = node
         return f"tcp://127.0.0.1:{port}/{node.export(node.aio(file), port).nqn}"
 
-    def start(self, **export):
+    def start(self, rig=ServeRig, **export):
         """A head. It may have to wait for the array."""
-        head = ServeRig(self.lab, members=self.members)
+        head = rig(self.lab, members=self.members)
         head.array["export"].update(export)
         head.serve()
         return head
@@ -110,6 +111,38 @@ def test_a_host_sees_only_a_pause_when_its_head_stops_or_is_deposed(heads):
     move(lambda: second.run("assemble", "tank", "--take-over") and second)
     third.target.wait_for(lambda: not listens(third.export), "it to stop listening")
     writer.stop()
+
+
+def test_volumes_follow_the_array_and_a_head_that_gets_it_back_forgets_what_it_knew(heads):
+    first = heads.follow(heads.start(VolumeRig))
+    for name in "v", "gone", "held":
+        first.volume("create", name, "2MiB")
+    first.write("gone", noise(1))
+    writer = PatientWriter(heads.connect, BLOCKS, seed=3)
+    writer.wait_for_writes()
+    listed, second = first.volumes(), heads.start(VolumeRig)
+
+    def take_over(head):
+        before = writer.connections
+        head.run("assemble", "tank", "--take-over")
+        heads.follow(head)
+        writer.wait_for_writes(after_connections=before)
+
+    take_over(second)
+    for name, volume in second.volumes().items():
+        assert (volume["nsid"], volume["uuid"]) == (listed[name]["nsid"], listed[name]["uuid"])
+    second.volume("delete", "gone")
+    second.volume("snapshot", "v", "s")
+    with second.connect("held") as host:
+        host.write(0, noise(1, seed=2))
+        assert register(host, 7) == acquire(host, 7, WRITE_EXCLUSIVE) == 0
+    frozen = second.read("s")
+    take_over(first)
+    writer.stop()
+    assert [it["nsid"] for it in first.volumes().values()] == [1, 3, 4]
+    assert first.read("s") == frozen
+    with first.connect("held", host_nqn=OTHER_NQN) as other:
+        assert (other.read(0), try_write(other, 0)) == (noise(1, seed=2), CONFLICT)
 
 
 def test_a_host_waits_out_the_loss_of_too_many_nodes(heads):

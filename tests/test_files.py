@@ -7,6 +7,7 @@ import re
 
 import pytest
 from harness import BLOCK, MEDIA_ERROR, MIB, REPO, Export, blocks_in, overwrite, peek
+from harness.data import crc32c
 from harness.rig import NAME, Rig
 
 IMAGE_BYTES = 8 * MIB
@@ -156,15 +157,6 @@ def test_a_host_may_write_any_part_of_a_stripe(lab, level):
     rig.verify_without(*rig.members[: rig.parity])
 
 
-def plain_crc32c(data):
-    crc = 0xFFFFFFFF
-    for byte in data:
-        crc ^= byte
-        for _ in range(8):
-            crc = crc >> 1 ^ 0x82F63B78 * (crc & 1)
-    return crc ^ 0xFFFFFFFF
-
-
 def test_a_lost_write_of_the_ext4_superblock_is_caught_and_healed(lab):
     image = make_ext4(lab)
     rig = Rig(lab).create()
@@ -172,7 +164,7 @@ def test_a_lost_write_of_the_ext4_superblock_is_caught_and_healed(lab):
     old = peek(image, 0)
     lab.run("e2label", image, "renamed")
     new = peek(image, 0)
-    assert old != new and plain_crc32c(old) == plain_crc32c(new)
+    assert old != new and crc32c(old) == crc32c(new)
 
     member, offset = rig.locate(0)[0]
     rig.fault("inject", name=member, fault="drop", op="write", block=offset // BLOCK, count=1)

@@ -6,6 +6,7 @@ import pytest
 from harness import NvmeError, noise
 from harness.rig import FILE_IO
 from harness.serve_rig import ServeRig
+from harness.volumes import VolumeRig
 from harness.wait import wait_for
 
 CAPACITY_EXCEEDED = 0x81
@@ -24,10 +25,10 @@ def fill_until_it_fails(host):
     return bytes(written)
 
 
-def serve_on_small_tmpfs(lab, drives, io):
+def serve_on_small_tmpfs(lab, drives, io, rig=ServeRig):
     folder = drives.mount("-t", "tmpfs", "-o", "size=48M", "tmpfs")
     members = [{"file": folder / f"{stem}.img", "size": "128MiB"} for stem in "abcde"]
-    rig = ServeRig(lab, members=members)
+    rig = rig(lab, members=members)
     rig.top["file_io"] = io
     rig.serve()
     return rig, lambda: lab.run("mount", "-o", "remount,size=1G", folder)
@@ -50,6 +51,24 @@ def test_hosts_are_told_and_with_room_again_the_array_is_whole(lab, drives, io):
     assert "space" not in rig.run("status")
     rig.run("remove", "tank", "a.img")
     assert rig.export.holds(written + more)
+
+
+def test_volumes_lose_nothing_when_the_members_fill_first(lab, drives):
+    rig, enlarge = serve_on_small_tmpfs(lab, drives, "auto", VolumeRig)
+    rig.volume("create", "old", "1MiB")
+    rig.write("old", noise(256))
+    rig.volume("snapshot", "old", "kept")
+    rig.volume("create", "v", "1GiB")
+    with rig.connect("v") as host, rig.connect("old") as old:
+        written = fill_until_it_fails(host)
+        assert not succeeds(old.write, 0, noise(1, seed=2))
+        assert host.read(0, len(written) // 4096) == written and old.read(0, 256) == noise(256)
+        enlarge()
+        wait_for(lambda: succeeds(old.write, 0, noise(1, seed=2)), "a write")
+    rig.crash()
+    assert rig.read("old") == noise(1, seed=2) + rig.read("kept")[4096:]
+    with rig.connect("v") as host:
+        assert host.read(0, len(written) // 4096) == written
 
 
 def succeeds(call, *args):

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 from harness import noise
 from harness.serve_rig import ServeRig
+from harness.volumes import VolumeRig
 
 CORES = min(2, len(os.sched_getaffinity(0)))
 PPOLL = {"x86_64": "271", "aarch64": "73"}[os.uname().machine]
@@ -53,6 +54,20 @@ def test_every_core_sleeps_with_a_host_connected_and_wakes_for_it(lab, kind):
             assert host.read(0, 300) == data
     rig.run("scrub", "tank", "--wait")
     target.stop()
+
+
+def test_it_sleeps_with_volumes_and_a_vhost_socket(lab):
+    rig = VolumeRig(lab)
+    rig.top["cores"] = CORES
+    rig.array["export"]["vhost"] = "sockets"
+    target = rig.serve()
+    rig.volume("create", "v", "4MiB")
+    with rig.connect("v") as host:
+        for block in 0, 512:
+            for reactor in reactors(target):
+                target.wait_for(lambda it=reactor: naps(it), "a reactor to sleep")
+            host.write(block, noise(300))
+            assert host.read(block, 300) == noise(300)
 
 
 def test_idle_poll_never_sleeps(lab):

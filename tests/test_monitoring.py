@@ -200,7 +200,7 @@ def test_metrics_count_and_time_the_io_of_the_array_and_its_members(lab):
 
 def test_the_alert_rules_are_valid_and_name_metrics_that_exist(lab):
     rules = REPO / "conf/alerts.yml"
-    assert "8 rules found" in lab.run(PROMTOOL, "check", "rules", rules, timeout=600).stdout
+    assert "9 rules found" in lab.run(PROMTOOL, "check", "rules", rules, timeout=600).stdout
     rig = Rig(lab, background_max_mb_per_sec=1).filled(span_blocks=4096)
     rig.rpc("tune", background_max_mb_per_sec=0)
     rig.scrub()
@@ -208,6 +208,10 @@ def test_the_alert_rules_are_valid_and_name_metrics_that_exist(lab):
     rig.plug_new("new")
     rig.rpc("replace_base_bdev", base_bdev="m0", new_base_bdev="new")
     page = lab.csraid("status", "--prometheus", target=rig.target, check=False).stdout
+    rig.target.rpc("bdev_malloc_create", name="ram", num_blocks=20_000, block_size=4096)
+    rig.target.rpc("bdev_csraid_create", name="pool", base_bdevs=["ram"], raid_level="single")
+    rig.target.rpc("bdev_csraid_volume_open", name="pool")
+    page += lab.csraid("status", "pool", "--prometheus", target=rig.target).stdout
     assert set(re.findall(r"csraid_\w+", rules.read_text())) <= set(re.findall(r"\w+", page))
 
 

@@ -149,6 +149,11 @@ unsafe impl Sync for Descriptor {}
 impl Descriptor {
     /// Opens for reading. `on_event` is called on this thread, with the bdev's name.
     pub fn open(name: &str, on_event: fn(&str, Event)) -> std::io::Result<Self> {
+        Self::open_as(name, false, on_event)
+    }
+
+    /// The same, for writing too if `writes`. It is refused if a module has claimed the bdev.
+    pub fn open_as(name: &str, writes: bool, on_event: fn(&str, Event)) -> std::io::Result<Self> {
         unsafe extern "C" fn notify(
             kind: sys::spdk_bdev_event_type,
             bdev: *mut sys::spdk_bdev,
@@ -170,7 +175,7 @@ impl Descriptor {
         let context = on_event as *mut c_void;
         // SAFETY: the name is a C string, and the context is a function, which lives for ever.
         check(unsafe {
-            sys::spdk_bdev_open_ext(name.as_ptr(), false, Some(notify), context, &mut raw)
+            sys::spdk_bdev_open_ext(name.as_ptr(), writes, Some(notify), context, &mut raw)
         })?;
         Ok(Self { raw: NonNull::new(raw).expect("it opened"), opener: Thread::current() })
     }
@@ -182,6 +187,15 @@ impl Descriptor {
         check(unsafe {
             sys::spdk_bdev_module_claim_bdev_desc(self.raw(), kind, ptr::null_mut(), module.raw())
         })
+    }
+
+    /// The bdev's own name, and its size in bytes, as they are now. For the app thread.
+    pub fn name_and_size(&self) -> (String, u64) {
+        // SAFETY: an open bdev stays.
+        unsafe {
+            let bdev = sys::spdk_bdev_desc_get_bdev(self.raw());
+            (rust_text((*bdev).name), (*bdev).blockcnt * u64::from((*bdev).blocklen))
+        }
     }
 
     pub(crate) fn raw(&self) -> *mut sys::spdk_bdev_desc {

@@ -5,6 +5,7 @@
 
 pub mod activity;
 pub mod bdev;
+pub mod blob;
 pub mod channel;
 pub mod clock;
 pub mod dma;
@@ -17,6 +18,7 @@ pub mod nvmf;
 pub mod passthru;
 pub mod per_thread;
 pub mod poller;
+pub mod relay;
 pub mod rpc;
 pub mod task;
 pub mod thread;

@@ -69,3 +69,18 @@ pub async fn within<T>(time: Duration, future: impl Future<Output = T>) -> Optio
     })
     .await
 }
+
+/// Runs the futures side by side, each to its end, and returns their outputs in order. All are
+/// polled at each wake, so it is for dozens and not thousands.
+pub async fn all<F: Future>(futures: impl IntoIterator<Item = F>) -> Vec<F::Output> {
+    let mut all: Vec<_> = futures.into_iter().map(|it| (Box::pin(it), Poll::Pending)).collect();
+    poll_fn(|context| {
+        for (future, output) in all.iter_mut().filter(|it| it.1.is_pending()) {
+            *output = future.as_mut().poll(context);
+        }
+        if all.iter().all(|it| it.1.is_ready()) { Poll::Ready(()) } else { Poll::Pending }
+    })
+    .await;
+    let ready = |(_, output)| if let Poll::Ready(output) = output { Some(output) } else { None };
+    all.into_iter().filter_map(ready).collect()
+}

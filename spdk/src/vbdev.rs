@@ -149,9 +149,18 @@ impl<B: Backend> Vbdev<B> {
         &self.0.backend
     }
 
+    pub fn shared_backend(&self) -> Arc<B> {
+        self.0.backend.clone()
+    }
+
+    /// False once every user has closed it.
+    pub fn is_registered(&self) -> bool {
+        self.0.registered.load(Ordering::Acquire)
+    }
+
     /// Tells every user of the new size.
     pub fn resize(&self, blocks: u64) -> std::io::Result<()> {
-        if !self.0.registered.load(Ordering::Acquire) {
+        if !self.is_registered() {
             return Ok(());
         }
         // SAFETY: the bdev is registered.
@@ -160,7 +169,7 @@ impl<B: Backend> Vbdev<B> {
 
     /// Asks its users to close it. [`Backend::destruct`] follows when they have.
     pub fn unregister(&self) {
-        if self.0.registered.load(Ordering::Acquire) {
+        if self.is_registered() {
             // SAFETY: the bdev is registered, and SPDK ignores a second request.
             unsafe { sys::spdk_bdev_unregister(self.0.bdev.get(), None, ptr::null_mut()) }
         }
@@ -186,11 +195,14 @@ pub(crate) unsafe fn backend_of<'a, B: Backend>(bdev: *mut sys::spdk_bdev) -> Op
     }
 }
 
-/// Tells SPDK what [`Backend::takes_copies`] says now.
+/// Tells SPDK what [`Backend::takes_copies`] says now, by asking `takes_copies`.
 ///
 /// # Safety
-/// `bdev` is open, and `backend` is its own.
-pub(crate) unsafe fn refresh_copies<B: Backend>(bdev: *mut sys::spdk_bdev, backend: &B) {
+/// `bdev` is open.
+pub(crate) unsafe fn refresh_copies(
+    bdev: *mut sys::spdk_bdev,
+    takes_copies: impl FnOnce() -> bool,
+) {
     const COPY: u32 = 1 << sys::SPDK_BDEV_IO_TYPE_COPY;
     // Or of two threads, the one with the older answer might be the last.
     static TURN: Mutex<()> = Mutex::new(());
@@ -198,7 +210,7 @@ pub(crate) unsafe fn refresh_copies<B: Backend>(bdev: *mut sys::spdk_bdev, backe
     let _turn = TURN.lock();
     // SAFETY: the field is a `u32`, which SPDK only reads once the bdev is registered.
     let supported = unsafe { AtomicU32::from_ptr(bdev.byte_add(offset).cast()) };
-    match backend.takes_copies() {
+    match takes_copies() {
         true => supported.fetch_or(COPY, Ordering::Release),
         false => supported.fetch_and(!COPY, Ordering::Release),
     };

@@ -63,6 +63,8 @@ pub enum Command {
     Grow(OneArray),
     /// Move an array to the current on-disk format while it serves; older releases then refuse it
     Upgrade(OneArray),
+    /// Manage thin volumes, snapshots and clones on an array that has `volumes: true`
+    Volume(super::volume::Volume),
     /// Say what files or devices hold, and whether their arrays would start; needs no target
     Examine {
         #[arg(required = true, value_name = "DEVICE")]

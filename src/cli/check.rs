@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use serde::Serialize;
 
 use super::{show, show_json};
@@ -13,7 +13,7 @@ use crate::serve::kernel::Kernel;
 use crate::serve::member::{Member, Source};
 use crate::serve::probe::{self, Action, Probe};
 use crate::serve::roster::Roster;
-use crate::serve::{MIB, attach, plan, preflight, warn};
+use crate::serve::{MIB, attach, local, plan, preflight, shell, warn};
 
 #[derive(Serialize)]
 struct Summary {
@@ -25,6 +25,8 @@ struct Summary {
     /// "create", "start", or "unknown" if that depends on members that cannot be read from here.
     action: &'static str,
     connect: Vec<String>,
+    #[serde(skip)]
+    nearby: Vec<String>,
 }
 
 fn core_count(config: &Config) -> usize {
@@ -43,6 +45,9 @@ pub fn check(file: &Path, json: bool) -> Result<()> {
     let mut needs = vec![preflight::cores(&config.cores).map(drop)];
     needs.extend(config.keys().map(preflight::check_keys));
     needs.push(Kernel::default().check_huge_pages(&config, memory));
+    if config.arrays.iter().any(|array| array.local.is_some()) {
+        needs.push(local::check(&shell::command(["csraid", "serve", &file.to_string_lossy()])));
+    }
     let mut warnings: Vec<_> =
         needs.into_iter().filter_map(Result::err).map(|e| format!("{e:#}")).collect();
     let arrays = config.arrays.iter().map(|array| summarise(array, &mut warnings));
@@ -53,7 +58,9 @@ pub fn check(file: &Path, json: bool) -> Result<()> {
     for warning in warnings {
         warn(format_args!("warning: {warning}"));
     }
-    for Summary { name, raid_level, strip_size_kb, base_bdevs, spares, action, connect } in arrays {
+    for Summary { name, raid_level, strip_size_kb, base_bdevs, spares, action, connect, nearby } in
+        arrays
+    {
         let action = if action == "unknown" { "create or start" } else { action };
         show(format_args!(
             "{name}: would {action} a {raid_level} array with {strip_size_kb} KiB strips"
@@ -63,7 +70,7 @@ pub fn check(file: &Path, json: bool) -> Result<()> {
                 show(format_args!("  {label}: {}", list.join(", ")));
             }
         }
-        for line in connect {
+        for line in connect.into_iter().chain(nearby) {
             show(format_args!("  {line}"));
         }
     }
@@ -108,6 +115,7 @@ fn summarise(array: &Array, warnings: &mut Vec<String>) -> Result<Summary> {
         spares: array.spares.iter().map(Member::bdev).collect(),
         action,
         connect: array.export.iter().flat_map(plan::connect_lines).collect(),
+        nearby: plan::nearby_lines(array, true),
     })
 }
 
@@ -143,7 +151,13 @@ fn load(file: &Path) -> Result<Config> {
 
 pub fn config(file: &Path) -> Result<()> {
     let config = load(file)?;
+    if config.arrays.iter().any(|array| array.volumes) {
+        bail!("`volumes` needs `csraid serve`, which exports each volume as it comes and goes");
+    }
     show_json(&plan::full_config(&config, core_count(&config)))?;
+    if config.arrays.iter().any(|array| array.local.is_some() || array.vhost.is_some()) {
+        warn("note: `local` and `vhost` need `csraid serve`, and are left out");
+    }
     if config.devices().any(|member| member.size_to_create().is_some()) {
         warn(
             "note: SPDK does not create member files; make them with truncate, or serve the YAML once",

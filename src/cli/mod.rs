@@ -17,6 +17,7 @@ mod status;
 mod table;
 mod traffic;
 mod tune;
+mod volume;
 mod wipe;
 
 use std::fmt::Display;
@@ -67,6 +68,7 @@ fn run(command: Command) -> Result<u8> {
         Command::Stop(args) => array::stop(&args),
         Command::Grow(args) => array::grow(&args),
         Command::Upgrade(args) => array::upgrade(&args),
+        Command::Volume(args) => volume::run(&args),
         Command::Examine { devices, json } => examine::examine(&devices, json),
         Command::Wipe { devices, yes } => wipe::wipe(&devices, yes),
         Command::Generate { folder } => generate::generate(&folder),

@@ -92,7 +92,8 @@ impl History {
         gone.into_iter().filter_map(|(_, known)| known.end()).for_each(|event| self.record(event));
     }
 
-    fn record(&mut self, event: Event) {
+    /// Also for what no status shows.
+    pub fn record(&mut self, event: Event) {
         self.last_id += 1;
         if self.events.len() == KEPT {
             self.events.pop_front();

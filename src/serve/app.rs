@@ -28,32 +28,48 @@ pub struct Settings<'a> {
     pub boot: serde_json::Value,
 }
 
-/// 0 or 1. It is a futex, which a signal's handler may wake.
-static STOPPING: AtomicU32 = AtomicU32::new(0);
+/// Its lowest bit is set to stop, and the others count calls of [`wake`]. It is a futex, which a
+/// signal's handler may wake.
+static SIGNALS: AtomicU32 = AtomicU32::new(0);
 
 /// Whether a signal has asked the target to stop.
 pub fn stopping() -> bool {
-    STOPPING.load(Ordering::Relaxed) != 0
+    SIGNALS.load(Ordering::Relaxed) & 1 != 0
 }
 
-/// Sleeps, but not past a signal to stop.
-pub fn pause(time: Duration) {
+pub fn wakes() -> u32 {
+    SIGNALS.load(Ordering::Acquire)
+}
+
+/// Ends every [`pause`].
+pub fn wake() {
+    SIGNALS.fetch_add(2, Ordering::Release);
+    wake_the_futex();
+}
+
+fn wake_the_futex() {
+    // SAFETY: the word is a static. The call cannot fail, so it leaves errno alone.
+    unsafe { libc::syscall(libc::SYS_futex, &SIGNALS, libc::FUTEX_WAKE, c_int::MAX) };
+}
+
+/// Sleeps, but not past a signal to stop, nor once [`wakes`] is no longer `seen`.
+pub fn pause(seen: u32, time: Duration) {
     let end = Instant::now() + time;
     while !stopping()
+        && wakes() == seen
         && let Some(left) = end.checked_duration_since(Instant::now())
     {
         let left =
             libc::timespec { tv_sec: left.as_secs() as _, tv_nsec: left.subsec_nanos() as _ };
         // SAFETY: the word is a static, and the time outlives the call.
-        unsafe { libc::syscall(libc::SYS_futex, &STOPPING, libc::FUTEX_WAIT, 0, &left) };
+        unsafe { libc::syscall(libc::SYS_futex, &SIGNALS, libc::FUTEX_WAIT, seen, &left) };
     }
 }
 
 fn catch_signals() {
     extern "C" fn stop(_: c_int) {
-        STOPPING.store(1, Ordering::Relaxed);
-        // SAFETY: the word is a static. The call cannot fail, so it leaves errno alone.
-        unsafe { libc::syscall(libc::SYS_futex, &STOPPING, libc::FUTEX_WAKE, c_int::MAX) };
+        SIGNALS.fetch_or(1, Ordering::Relaxed);
+        wake_the_futex();
     }
     let stop = stop as extern "C" fn(c_int) as libc::sighandler_t;
     // SAFETY: the handler only stores to an atomic, and makes a system call.

@@ -11,9 +11,11 @@ use csraid_engine::Status;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
+use spdk_bdev_csraid::volume_list::VolumeList;
 
 use super::display;
 use super::inventory::{MemberInfo, Release, TargetInfo};
+use super::offers::Offer;
 use super::plan::Call;
 use super::shell::CommandLines;
 
@@ -163,6 +165,17 @@ impl Client {
     /// `None` if the application is not `csraid serve`.
     pub fn target_info(&self) -> Result<Option<TargetInfo>> {
         self.query_if_supported("csraid_target_get_info", Value::Null)
+    }
+
+    /// Empty if the application is not `csraid serve`. With `refresh`, it first catches up.
+    pub fn offers(&self, refresh: bool) -> Result<Vec<Offer>> {
+        let offers =
+            self.query_if_supported("csraid_target_get_exports", json!({"refresh": refresh}));
+        Ok(offers?.unwrap_or_default())
+    }
+
+    pub fn volumes(&self) -> Result<Vec<VolumeList>> {
+        Ok(self.query_if_supported("bdev_csraid_volume_list", Value::Null)?.unwrap_or_default())
     }
 
     /// Has `csraid serve` lock a member that the caller is about to attach. Returns false if the

@@ -12,6 +12,7 @@
 //! | `file_io`, `aio_names` | which bdev a file gets; SPDK's aio methods on ours |
 //! | `probe`, `arrays` | whether to create or assemble each array, and doing so |
 //! | `supervise`, `subsystem` | keeping members attached and arrays exported |
+//! | `local`, `vhost`, `offers` | exports to this machine's kernel and to QEMU; what is exported where |
 //! | `inventory`, `rpc` | the state of each member, and the RPCs that reach it |
 //! | `roster` | changes of members that the YAML does not have, across restarts |
 //! | `monitor` | starting the process for `on_event` and `metrics` |
@@ -30,8 +31,10 @@ pub mod file_io;
 pub mod idle;
 pub mod inventory;
 pub mod kernel;
+pub mod local;
 pub mod member;
 pub mod monitor;
+pub mod offers;
 pub mod os;
 pub mod plan;
 pub mod preflight;
@@ -43,6 +46,7 @@ pub mod socket;
 mod start;
 pub mod subsystem;
 mod supervise;
+pub mod vhost;
 
 use std::fmt::Display;
 use std::io::{self, Write};

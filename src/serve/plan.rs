@@ -5,11 +5,12 @@ use std::path::Path;
 use csraid_engine::Headroom;
 use serde::Serialize;
 use serde_json::{Value, json};
+use spdk_bdev_csraid::volume_list::MAX_VOLUMES;
 
 use super::config::{Array, Config, Export};
 use super::file_io::{FileAccess, FileIo};
 use super::member::{FILE_SECTOR, Keys, Member, Source, Transport};
-use super::{KIB, MIB, os, shell};
+use super::{KIB, MIB, display, os, shell};
 
 /// How long I/O to an NVMe-oF member waits for a reconnect. Then its bdev is removed, so the array
 /// marks it missing, not failed, and it can catch up later.
@@ -56,8 +57,8 @@ pub fn full_config(config: &Config, cores: usize) -> Value {
     for array in &config.arrays {
         bdev.push(create(array));
         let Some(export) = &array.export else { continue };
-        nvmf.extend(subsystem(export));
-        nvmf.extend([namespace(array, export), listener(export)]);
+        nvmf.extend(subsystem(array, export));
+        nvmf.extend([namespace(export, &array.name, 1), listener(export)]);
     }
     bdev.push(call("bdev_wait_for_examine", Value::Null));
     subsystems([
@@ -252,13 +253,14 @@ pub fn transports(config: &Config) -> Vec<Call> {
 }
 
 /// The subsystem and its hosts. Nobody can reach it until it has a listener.
-pub fn subsystem(export: &Export) -> Vec<Call> {
+pub fn subsystem(array: &Array, export: &Export) -> Vec<Call> {
     let create = json!({
         "nqn": export.nqn,
         // Linux builds /dev/disk/by-id names from these, so they must never change.
         "serial_number": format!("CSRAID{:08X}", crc32c::crc32c(export.nqn.as_bytes())),
         "model_number": "csraid",
         "allow_any_host": export.hosts.is_none(),
+        "max_namespaces": array.volumes.then_some(MAX_VOLUMES),
     });
     let hosts = export.listed_hosts().iter().map(|host| {
         let params = json!({
@@ -273,9 +275,9 @@ pub fn subsystem(export: &Export) -> Vec<Call> {
     [call("nvmf_create_subsystem", create)].into_iter().chain(hosts).collect()
 }
 
-/// The namespace takes its UUID and NGUID from the bdev, which has the array's.
-pub fn namespace(array: &Array, export: &Export) -> Call {
-    let namespace = json!({"bdev_name": array.name, "nsid": 1});
+/// The namespace takes its UUID and NGUID from the bdev, which has the array's or the volume's.
+pub fn namespace(export: &Export, bdev: &str, nsid: u32) -> Call {
+    let namespace = json!({"bdev_name": bdev, "nsid": nsid});
     call("nvmf_subsystem_add_ns", json!({"nqn": export.nqn, "namespace": namespace}))
 }
 
@@ -290,8 +292,8 @@ pub fn listener(export: &Export) -> Call {
     )
 }
 
-pub fn remove_namespace(export: &Export) -> Call {
-    call("nvmf_subsystem_remove_ns", json!({"nqn": export.nqn, "nsid": 1}))
+pub fn remove_namespace(export: &Export, nsid: u32) -> Call {
+    call("nvmf_subsystem_remove_ns", json!({"nqn": export.nqn, "nsid": nsid}))
 }
 
 /// The `nvme connect` command for each host. Secrets are read from their files, never printed.
@@ -321,6 +323,18 @@ pub fn connect_lines(export: &Export) -> Vec<String> {
         line
     });
     lines.collect()
+}
+
+/// Where its disks are for this machine's kernel, if it `has_local`, and for QEMU.
+pub fn nearby_lines(array: &Array, has_local: bool) -> Vec<String> {
+    let line = |whom: &str, path: &Path, ending: &str| match array.volumes {
+        true => format!("{whom} each volume is {}/NAME{ending}", path.display()),
+        false => format!("{whom} it is {}", path.display()),
+    };
+    let local =
+        array.local.iter().filter(|_| has_local).map(|it| line("on this machine", &it.path, ""));
+    let vhost = array.vhost.iter().map(|path| line("for QEMU's vhost-user-blk", path, ".sock"));
+    local.chain(vhost).map(|line| display::printable(&line)).collect()
 }
 
 #[cfg(test)]

@@ -12,7 +12,7 @@ use anyhow::{Context, Result, anyhow, bail};
 
 use super::config::{Config, Cores, Export, values};
 use super::member::{Keys, Source, Transport};
-use super::{KIB, MIB, disk, os, shell};
+use super::{KIB, MIB, disk, local, os, shell};
 
 /// The cores for SPDK's reactors.
 pub fn cores(wanted: &Cores) -> Result<Vec<usize>> {
@@ -35,9 +35,11 @@ fn choose_cores(wanted: &Cores, allowed: &[usize]) -> Result<Vec<usize>> {
 pub fn memory(config: &Config, cores: usize) -> u64 {
     let arrays = config.arrays.iter().map(|array| {
         let lanes = array.lanes.map_or(cores.min(16) as u64, u64::from);
-        64 + 128 * lanes + 16 * cores as u64
+        64 + 128 * lanes + 16 * cores as u64 + if array.volumes { 32 } else { 0 }
     });
-    config.memory.unwrap_or((512 + 64 * cores as u64 + arrays.sum::<u64>()) * MIB)
+    let has_local = config.arrays.iter().any(|array| array.local.is_some());
+    let local = if has_local { local::MEMORY_BYTES as u64 } else { 0 };
+    config.memory.unwrap_or((512 + 64 * cores as u64 + arrays.sum::<u64>()) * MIB + local)
 }
 
 /// Refuses two paths to one file, a `file` that is a block device, and a `device` that is a file.

@@ -9,19 +9,38 @@ use spdk::rpc::{Error, Method, register};
 use spdk_bdev_csraid::unblock;
 
 use super::inventory::{Inventory, MemberInfo, Release, inventory};
+use super::offers;
 
 pub fn register_all() {
     register::<GetInfo>();
     register::<MemberInfo>();
     register::<Release>();
+    register::<GetExports>();
 }
 
 async fn with_inventory<T: Send + 'static>(
     work: impl FnOnce(&mut Inventory) -> T + Send + 'static,
 ) -> Result<T, Error> {
-    let no_thread =
-        |error| Error { code: -libc::EIO, message: format!("cannot start a thread: {error}") };
     unblock(move || Ok(work(&mut inventory()))).await.map_err(no_thread)
+}
+
+fn no_thread(error: std::io::Error) -> Error {
+    Error { code: -libc::EIO, message: format!("cannot start a thread: {error}") }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct GetExports {
+    #[serde(default)]
+    refresh: bool,
+}
+
+impl Method for GetExports {
+    const NAME: &CStr = c"csraid_target_get_exports";
+
+    async fn run(self) -> Result<impl Serialize, Error> {
+        unblock(move || Ok(offers::all(self.refresh))).await.map_err(no_thread)
+    }
 }
 
 #[derive(Deserialize)]

@@ -13,7 +13,7 @@ use super::os;
 
 const SYSTEM: &str = "/run/csraid/csraid.sock";
 /// The longest path that fits a `sockaddr_un`.
-const MAX_PATH: usize = 107;
+pub const MAX_PATH: usize = 107;
 
 fn from_environment() -> Option<PathBuf> {
     env::var_os("CSRAID_SOCKET").filter(|path| !path.is_empty()).map(PathBuf::from)

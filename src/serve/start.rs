@@ -19,7 +19,7 @@ use super::kernel::Kernel;
 use super::monitor::Monitor;
 use super::roster::{self, Roster};
 use super::supervise::{self, Exporter};
-use super::{app, arrays, member, plan, preflight, rpc, say, socket};
+use super::{app, arrays, local, member, plan, preflight, rpc, say, shell, socket, vhost};
 
 pub fn run(file: &Path, config: &Config) -> Result<()> {
     let (saved, mut config) = (Roster::load(file)?, config.clone());
@@ -38,7 +38,12 @@ pub fn run(file: &Path, config: &Config) -> Result<()> {
     config.exports().try_for_each(preflight::check_port)?;
     config.metrics.map(preflight::listen_for_metrics).transpose()?;
     preflight::check_program(&config.on_event)?;
+    config.arrays.iter().try_for_each(vhost::check)?;
     socket::check(&socket)?;
+    let devices = local::prepare(
+        config,
+        &shell::command(std::env::args_os().map(|it| it.to_string_lossy().into_owned())),
+    )?;
     let mut socket_folder = socket::prepare(&socket)?;
 
     let settings = app::Settings {
@@ -50,13 +55,17 @@ pub fn run(file: &Path, config: &Config) -> Result<()> {
     };
     let client = Client::new(socket.clone());
     let monitor = Monitor::start(config, &socket)?;
+    if devices.iter().any(Option::is_some) {
+        local::join_the_io_path()?;
+    }
+    vhost::name_sockets_from_the_root();
     rpc::register_all();
     if config.idle == Idle::Sleep {
         idle::allow_sleep(&cores).context("cannot let the cores sleep; set `idle: poll`")?;
     }
     app::run(&settings, || {
         idle::wake_for_rpcs(&socket);
-        let mut exporter = Exporter::new(config, &client);
+        let mut exporter = Exporter::new(config, &client, devices);
         start(config, &changes, &client, &mut exporter)?;
         monitor.ready();
         supervise::run(&client, &mut exporter);
@@ -148,8 +157,8 @@ fn prepare_exports(config: &Config, client: &Client) -> Result<()> {
             format!("cannot start the {} transport; {advice}", call.params["trtype"])
         })?;
     }
-    for export in config.exports() {
-        for call in plan::subsystem(export) {
+    for (array, export) in config.arrays.iter().filter_map(|it| Some((it, it.export.as_ref()?))) {
+        for call in plan::subsystem(array, export) {
             client.send(&call).with_context(|| match call.params.get("host") {
                 Some(host) => format!("cannot admit the host {host}; check its keys"),
                 None => format!("cannot create the subsystem {}", export.nqn),

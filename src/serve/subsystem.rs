@@ -1,5 +1,7 @@
 //! An NVMe-oF subsystem as the target lists it.
 
+use std::collections::BTreeSet;
+
 use anyhow::Result;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -23,6 +25,11 @@ impl Subsystem {
 
     pub fn exports(&self, bdev: &str) -> bool {
         self.namespaces.iter().any(|namespace| namespace["bdev_name"] == bdev)
+    }
+
+    /// Those of its namespaces.
+    pub fn numbers(&self) -> BTreeSet<u32> {
+        self.namespaces.iter().filter_map(|it| it["nsid"].as_u64()?.try_into().ok()).collect()
     }
 
     /// This disconnects its hosts, which then keep their I/O and try to come back.

@@ -12,3 +12,6 @@ pub const MODULE: &str = match C_NAME.to_str() {
     Ok(name) => name,
     Err(_) => panic!("the module's name is not UTF-8"),
 };
+
+/// The module of the thin volumes' bdevs. `volumes/mod.rs` has its callbacks.
+pub struct Volumes;

@@ -3,6 +3,7 @@
 //! | layer | its job | runs on |
 //! | --- | --- | --- |
 //! | this file, [`rpc`] | the module's callbacks, and the JSON-RPC methods | the app thread |
+//! | [`volumes`] | thin volumes on an array, and their module | the app thread |
 //! | [`global`] | the module's one global variable | the app thread |
 //! | [`lifecycle`] | finding, starting, changing and stopping arrays | the app thread |
 //! | [`io`] | hosts' requests, and commands to members | every thread that does I/O |
@@ -30,6 +31,7 @@ mod log;
 #[allow(unsafe_code)]
 mod machine;
 mod rpc;
+mod volumes;
 
 use std::ffi::CStr;
 
@@ -62,8 +64,9 @@ impl Module for Csraid {
 
 fn register() {
     if spdk::module::register::<Csraid>() {
+        spdk::module::register::<identity::Volumes>();
         rpc::register();
-        spdk::nvmf::amend_identify::<io::volume::Volume>();
+        spdk::nvmf::amend_identify::<io::target::Exported>();
     }
 }
 

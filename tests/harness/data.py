@@ -12,6 +12,15 @@ def noise(blocks, seed=1):
     return random.Random(seed).randbytes(blocks * BLOCK)
 
 
+def crc32c(data):
+    crc = 0xFFFFFFFF
+    for byte in data:
+        crc ^= byte
+        for _ in range(8):
+            crc = crc >> 1 ^ 0x82F63B78 * (crc & 1)
+    return crc ^ 0xFFFFFFFF
+
+
 def peek(path, offset, size=BLOCK):
     with open(path, "rb") as file:
         return os.pread(file.fileno(), size, offset)

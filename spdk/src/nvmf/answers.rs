@@ -15,12 +15,12 @@ use std::sync::atomic::{AtomicPtr, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use super::backends::Backends;
 use super::target::Target;
 use crate::io::PATH_ERROR;
 use crate::poller::Poller;
 use crate::task::oneshot;
 use crate::thread::Thread;
-use crate::vbdev::{Backend, backend_of, refresh_copies};
 use crate::{clock, sys};
 
 type Request = *mut sys::spdk_nvmf_request;
@@ -57,7 +57,7 @@ pub enum Verdict {
 }
 
 /// These run on any thread.
-pub trait Answers: Backend {
+pub trait Answers {
     /// Whether a path error, or any error while it is down, is to reach a host as a lost connection.
     /// A host without multipath would give up after a few path errors.
     fn fails_over(&self) -> bool;
@@ -98,7 +98,7 @@ fn held() -> MutexGuard<'static, BTreeMap<usize, Held>> {
 }
 
 /// Has every transport's answers come through here. Panics on any thread but the app thread.
-pub fn intercept<B: Answers>() {
+pub fn intercept<B: Backends>() {
     static OURS: Mutex<Vec<usize>> = Mutex::new(Vec::new());
     assert!(Thread::current() == Thread::app(), "transports belong to the app thread");
     let Some(target) = Target::get() else { return };
@@ -146,7 +146,7 @@ fn hold(queue: Queue, add: impl FnOnce(&mut Held)) {
 }
 
 /// `Zero` is `()` or an `int`, as the version of SPDK has it.
-unsafe extern "C" fn complete<B: Answers, Zero: Default>(request: Request) -> Zero {
+unsafe extern "C" fn complete<B: Backends, Zero: Default>(request: Request) -> Zero {
     // SAFETY: SPDK has completed the request, and calls on its queue's thread.
     unsafe {
         let (opcode, status) = Target::get().map_or((0, 0), |target| {
@@ -169,7 +169,7 @@ unsafe extern "C" fn complete<B: Answers, Zero: Default>(request: Request) -> Ze
 /// # Safety
 /// As for [`send`], and SPDK still counts it as outstanding on its namespace, which so stays.
 #[cold]
-unsafe fn take<B: Answers>(request: Request, is_reservation: bool, status: u16) -> Option<()> {
+unsafe fn take<B: Backends>(request: Request, is_reservation: bool, status: u16) -> Option<()> {
     let target = Target::get()?;
     // SAFETY: as the caller promises.
     unsafe {
@@ -190,7 +190,7 @@ unsafe fn take<B: Answers>(request: Request, is_reservation: bool, status: u16) 
         let command = &*(target.command)(request.cast());
         let namespace = (target.namespace)((target.subsystem)(request.cast()), command.namespace);
         let bdev = (!namespace.is_null()).then(|| (target.bdev)(namespace))?;
-        let backend = backend_of::<B>(bdev)?;
+        let backend = B::of(bdev)?;
         if !is_reservation {
             // SPDK's emulations lose a status: a fused command's becomes a miscompare.
             let is_down = status == PATH_ERROR || backend.is_down();
@@ -202,7 +202,7 @@ unsafe fn take<B: Answers>(request: Request, is_reservation: bool, status: u16) 
                 (RELEASE, 1, 0) => ReservationCommand::Cleared,
                 _ => ReservationCommand::Other,
             });
-        refresh_copies(bdev, backend);
+        backend.refresh_copies(bdev);
         let verdict = verdict?;
         hold(queue, |held| held.waiting.push((request, verdict)));
     }

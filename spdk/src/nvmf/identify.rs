@@ -2,8 +2,8 @@
 
 use std::ffi::c_int;
 
+use super::backends::Backends;
 use super::target::{COMPLETE, NOT_OURS, Opaque, Target};
-use crate::vbdev::{Backend, backend_of};
 
 pub const PAGE_BYTES: usize = 4096;
 pub type Page = [u8; PAGE_BYTES];
@@ -19,14 +19,14 @@ pub enum Structure {
     IndependentNamespace,
 }
 
-pub trait Identify: Backend {
+pub trait Identify {
     /// Changes SPDK's page about this bdev, or about a controller that has it. It runs on any thread.
     fn amend(&self, structure: Structure, page: &mut Page);
 }
 
 /// Call it from a constructor. The target has room for one handler, so one that the application
 /// sets later takes the place of this. It does nothing if the application has no target.
-pub fn amend_identify<B: Identify>() {
+pub fn amend_identify<B: Backends>() {
     const IDENTIFY: u8 = 6;
     if let Some(target) = Target::get() {
         // SAFETY: it only stores the handler.
@@ -38,7 +38,7 @@ pub fn amend_identify<B: Identify>() {
 #[repr(align(8))]
 struct Aligned(Page);
 
-unsafe extern "C" fn identify<B: Identify>(request: Opaque) -> c_int {
+unsafe extern "C" fn identify<B: Backends>(request: Opaque) -> c_int {
     const MDTS: usize = 77;
     let Some(target) = Target::get() else { return NOT_OURS };
     // SAFETY: the request is a pending admin command, so its controller lives. SPDK changes a
@@ -49,7 +49,7 @@ unsafe extern "C" fn identify<B: Identify>(request: Opaque) -> c_int {
         let is_of_controller = command.dword_10[0] == 6;
         let ours = (target.namespaces(subsystem))
             .filter(|&it| is_of_controller || (target.namespace_id)(it) == command.namespace)
-            .find_map(|it| backend_of::<B>((target.bdev)(it)));
+            .find_map(|it| B::of((target.bdev)(it)));
         let Aligned(page) = &mut Aligned([0; _]);
         // A buffer that is too short is for SPDK to refuse.
         let Some(backend) =

@@ -5,9 +5,11 @@
 //! | `identify` | amending Identify |
 //! | `reservations` | loading and saving hosts' reservations |
 //! | `answers` | holding an answer back, for a while or for good |
+//! | `backends` | finding the backend of a namespace's bdev |
 //! | `target` | the target's functions |
 
 mod answers;
+mod backends;
 mod identify;
 mod reservations;
 mod target;

@@ -8,9 +8,9 @@ use std::ffi::{c_char, c_int};
 use uuid::Uuid;
 
 use super::answers::{self, Answers};
+use super::backends::{Backends, Namespace};
 use super::target::{COMPLETE, NOT_OURS, Opaque, Target};
 use crate::sys;
-use crate::vbdev::{backend_of, refresh_copies};
 
 type Info = sys::spdk_nvmf_reservation_info;
 
@@ -35,7 +35,7 @@ pub trait Persistent: Answers {
 
 /// Lets namespaces on `B`'s bdevs offer persistence. SPDK has one keeper for the whole process, so
 /// no other namespace can from now on. Call it on the app thread. The error says why not.
-pub fn keep_reservations<B: Persistent>() -> Result<(), &'static str> {
+pub fn keep_reservations<B: Backends>() -> Result<(), &'static str> {
     const SET_FEATURES: u8 = 9;
     let target = Target::get().ok_or("this application has no NVMe-oF target")?;
     let ops = sys::spdk_nvmf_ns_reservation_ops {
@@ -56,12 +56,14 @@ pub fn keep_reservations<B: Persistent>() -> Result<(), &'static str> {
 
 /// # Safety
 /// The namespace, and so its bdev, lives while the result is used.
-unsafe fn backend<'a, B: Persistent>(namespace: *const sys::spdk_nvmf_ns) -> Option<&'a B> {
+unsafe fn backend<'a, B: Backends>(
+    namespace: *const sys::spdk_nvmf_ns,
+) -> Option<&'a dyn Namespace> {
     // SAFETY: as the caller promises.
-    unsafe { backend_of((Target::get()?.bdev)(namespace.cast_mut().cast())) }
+    unsafe { B::of((Target::get()?.bdev)(namespace.cast_mut().cast())) }
 }
 
-unsafe extern "C" fn is_capable<B: Persistent>(namespace: *const sys::spdk_nvmf_ns) -> bool {
+unsafe extern "C" fn is_capable<B: Backends>(namespace: *const sys::spdk_nvmf_ns) -> bool {
     // SAFETY: SPDK asks about a namespace that it is using.
     unsafe { backend::<B>(namespace) }.is_some()
 }
@@ -79,7 +81,7 @@ fn from_text(text: &UuidText) -> Option<Uuid> {
     Uuid::try_parse_ascii(&text.map(|byte| byte as u8)[..text.len() - 1]).ok()
 }
 
-unsafe extern "C" fn load<B: Persistent>(
+unsafe extern "C" fn load<B: Backends>(
     namespace: *const sys::spdk_nvmf_ns,
     info: *mut Info,
 ) -> c_int {
@@ -93,7 +95,7 @@ unsafe extern "C" fn load<B: Persistent>(
             answers::intercept::<B>();
         }
         let bdev = (target.bdev)(namespace.cast_mut().cast());
-        refresh_copies(bdev, backend);
+        backend.refresh_copies(bdev);
         // With no single holder, SPDK saves the key of a host that may have left since. It would
         // then refuse to load that, and it has no use for it.
         let held = registrants.iter().find(|it| Some(it.0) == holder);
@@ -114,7 +116,7 @@ unsafe extern "C" fn load<B: Persistent>(
     0
 }
 
-unsafe extern "C" fn update<B: Persistent>(
+unsafe extern "C" fn update<B: Backends>(
     namespace: *const sys::spdk_nvmf_ns,
     info: *const Info,
 ) -> c_int {
@@ -131,14 +133,14 @@ unsafe extern "C" fn update<B: Persistent>(
         let holder = from_text(&info.holder_uuid);
         let now = Reservations { kind: info.rtype, holder, registrants };
         backend.changed(now, info.ptpl_activated != 0);
-        refresh_copies((target.bdev)(namespace.cast_mut().cast()), backend);
+        backend.refresh_copies((target.bdev)(namespace.cast_mut().cast()));
     }
     0
 }
 
 /// SPDK fails a change of the Reservation Persistence feature, but makes it all the same, and tells
 /// nobody. The members would then keep reservations that had ended, or lack ones that were to last.
-unsafe extern "C" fn set_features<B: Persistent>(request: Opaque) -> c_int {
+unsafe extern "C" fn set_features<B: Backends>(request: Opaque) -> c_int {
     const RESERVATION_PERSISTENCE: u8 = 0x83;
     const NOT_CHANGEABLE: u16 = 0x10e;
     let Some(target) = Target::get() else { return NOT_OURS };

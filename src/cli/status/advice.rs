@@ -8,6 +8,7 @@ use csraid_engine::{
 };
 
 use super::{Snapshot, hit_ratio};
+use crate::cli::volume;
 use crate::serve::display::{self, count};
 use crate::serve::inventory::MemberInfo;
 use crate::serve::{MIB, is_active, is_running};
@@ -40,6 +41,12 @@ pub fn for_array(snapshot: &Snapshot, array: &Status) -> Vec<Advice> {
         for shortfall in snapshot.shortfalls.iter().filter(|it| it.arrays.contains(&array.name)) {
             builder.say(shortfall.warning());
         }
+        let problems = snapshot.offer_of(array).into_iter().flat_map(|it| &it.problems);
+        let space = snapshot.volumes_of(array).and_then(volume::warning);
+        problems
+            .map(|it| format!("Its export has a problem: {it}"))
+            .chain(space)
+            .for_each(|it| builder.say(it));
         builder.members(array);
         builder.maintenance(array);
         builder.speed(array);

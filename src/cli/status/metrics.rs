@@ -3,8 +3,9 @@
 use std::fmt::Write;
 
 use csraid_engine::{ArrayState, ErrorCounts, MemberStatus, Progress, ScrubState, Status};
+use spdk_bdev_csraid::volume_list::VolumeList;
 
-use super::{FAILED, Snapshot, health, hit_ratio};
+use super::{FAILED, Snapshot, hit_ratio};
 use crate::serve::display::variant;
 
 pub type Labels = Vec<(&'static str, String)>;
@@ -69,6 +70,14 @@ const READINGS: &[(&str, &str, Reading)] = &[
     }),
 ];
 
+type VolumeReading = fn(&VolumeList) -> u64;
+
+const VOLUME_READINGS: &[(&str, &str, VolumeReading)] = &[
+    ("size_bytes", "What the array's volumes can take, all together.", |it| it.size_bytes),
+    ("free_bytes", "What is left of that.", |it| it.free_bytes),
+    ("out_of_space", "Whether writes to new places fail.", |it| it.out_of_space.into()),
+];
+
 type Count = fn(&ErrorCounts) -> u64;
 
 const COUNTERS: &[(&str, &str, Count)] = &[
@@ -117,8 +126,9 @@ pub fn render(snapshot: &Snapshot) -> String {
 
     let absent_arrays =
         snapshot.absent_arrays.iter().map(|name| (vec![("array", name.clone())], FAILED.into()));
-    let healths =
-        arrays().map(|array| (of(array, vec![]), health(array).into())).chain(absent_arrays);
+    let healths = arrays()
+        .map(|array| (of(array, vec![]), snapshot.health_of(array).into()))
+        .chain(absent_arrays);
     let help = "0 healthy, 1 degraded, rebuilding or out of space, 2 not running or data lost.";
     family(&mut page, "array_health", help, healths);
     let about = |array: &Status| {
@@ -138,6 +148,12 @@ pub fn render(snapshot: &Snapshot) -> String {
     for (name, help, reading) in READINGS {
         let samples = arrays().filter_map(|array| Some((of(array, vec![]), reading(array)?)));
         family(&mut page, &format!("array_{name}"), help, samples);
+    }
+    for (name, help, reading) in VOLUME_READINGS {
+        let loaded = |array| snapshot.volumes_of(array).filter(|it| it.reason.is_none());
+        let samples =
+            arrays().filter_map(|array| Some((of(array, vec![]), reading(loaded(array)?) as f64)));
+        family(&mut page, &format!("volumes_{name}"), help, samples);
     }
 
     let states =

@@ -17,15 +17,17 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Result;
 use csraid_engine::{ArrayState, ChecksumMemory, Status, Uuid};
+use spdk_bdev_csraid::volume_list::VolumeList;
 
 use super::progress::Eta;
 use super::{args, show, show_json};
 use crate::serve::client::Client;
 use crate::serve::config::Config;
-use crate::serve::has_name_or_uuid;
 use crate::serve::inventory::TargetInfo;
 use crate::serve::member::Member;
+use crate::serve::offers::Offer;
 use crate::serve::shell::CommandLines;
+use crate::serve::{has_name_or_uuid, is_running};
 
 pub use self::advice::layout_limits;
 pub use self::text::{member_style, scrub_result};
@@ -46,6 +48,8 @@ struct Snapshot {
     /// Added devices that the YAML, as it stands now, does not list.
     not_in_yaml: Vec<Member>,
     shortfalls: Vec<space::Shortfall>,
+    volumes: Vec<VolumeList>,
+    offers: Vec<Offer>,
     commands: CommandLines,
     /// Unix time in seconds.
     now: u64,
@@ -90,6 +94,8 @@ impl Snapshot {
             absent_arrays,
             not_in_yaml,
             shortfalls: space::shortfalls(&target),
+            volumes: client.volumes()?,
+            offers: client.offers(false)?,
             target,
             commands: client.commands(),
             now,
@@ -102,10 +108,34 @@ impl Snapshot {
             + &traffic_metrics::render(client, &self.arrays, begin_histograms)?)
     }
 
+    fn volumes_of(&self, array: &Status) -> Option<&VolumeList> {
+        self.volumes.iter().find(|it| it.array_uuid == array.uuid)
+    }
+
+    fn offer_of(&self, array: &Status) -> Option<&Offer> {
+        self.offers.iter().find(|it| it.array == array.name && is_running(array))
+    }
+
+    /// With its volumes and its exports.
+    fn health_of(&self, array: &Status) -> u8 {
+        let is_full = self.volumes_of(array).is_some_and(|it| it.out_of_space);
+        let trouble = match self.offer_of(array).filter(|it| !it.problems.is_empty()) {
+            Some(offer) if !offer.served => FAILED,
+            None if !is_full => HEALTHY,
+            _ => DEGRADED,
+        };
+        health(array).max(trouble)
+    }
+
     /// The worst health of any array. A target with no array counts as failed.
     fn health(&self) -> u8 {
         let absent_arrays = self.absent_arrays.iter().map(|_| FAILED);
-        self.arrays.iter().map(health).chain(absent_arrays).max().unwrap_or(FAILED)
+        self.arrays
+            .iter()
+            .map(|array| self.health_of(array))
+            .chain(absent_arrays)
+            .max()
+            .unwrap_or(FAILED)
     }
 }
 

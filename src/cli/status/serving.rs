@@ -15,10 +15,13 @@ pub fn run(client: &Client, snapshot: &Snapshot) -> Result<u8> {
     let subsystems = Subsystem::all(client)?;
     for array in &snapshot.arrays {
         let offers = |it: &Subsystem| it.exports(&array.name) && !it.listen_addresses.is_empty();
+        // The target's own word counts where no namespace has the array's name.
+        let offer = snapshot.offer_of(array).filter(|it| !it.whole_over_nvme);
         if !is_running(array) || array.lease_lapsed || array.namespace_outdated {
             obstacles.push((&array.name, array.reason.as_deref().unwrap_or("it is starting")));
-        } else if !subsystems.iter().any(offers) {
-            obstacles.push((&array.name, "it is not exported"));
+        } else if !subsystems.iter().any(offers) && !offer.is_some_and(|it| it.served) {
+            let problem = offer.and_then(|it| it.problems.first());
+            obstacles.push((&array.name, problem.map_or("it is not exported", String::as_str)));
         }
     }
     if snapshot.arrays.is_empty() && obstacles.is_empty() {

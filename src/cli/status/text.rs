@@ -7,9 +7,10 @@ use csraid_engine::{
 };
 
 use super::advice::{self, Advice};
-use super::{DEGRADED, HEALTHY, Snapshot, health, hit_ratio};
+use super::{DEGRADED, HEALTHY, Snapshot, hit_ratio};
 use crate::cli::progress::bar;
 use crate::cli::table::{self, BAD, BOLD, GOOD, PLAIN, WARNING, paint};
+use crate::cli::volume;
 use crate::serve::display::{self, count};
 use crate::serve::is_running;
 
@@ -30,7 +31,7 @@ pub fn render(snapshot: &Snapshot) -> String {
 }
 
 fn page(snapshot: &Snapshot, array: &Status) -> String {
-    let style = match health(array) {
+    let style = match snapshot.health_of(array) {
         HEALTHY => GOOD,
         DEGRADED => WARNING,
         _ => BAD,
@@ -103,6 +104,15 @@ fn summary_lines(snapshot: &Snapshot, array: &Status) -> Vec<(&'static str, Stri
     let share = array.used_blocks as f64 * 100.0 / array.num_blocks.max(1) as f64;
     let (size, used) = (bytes(array.num_blocks), bytes(array.used_blocks));
     lines.push(("size", format!("{size}, {used} used ({share:.0}%)")));
+    lines.extend(snapshot.volumes_of(array).map(|it| ("volumes", volume::summary(it))));
+    for whole in
+        snapshot.offer_of(array).iter().flat_map(|it| &it.disks).filter(|it| it.volume.is_none())
+    {
+        let paths = [("local", &whole.local), ("vhost", &whole.vhost)].into_iter();
+        lines.extend(paths.filter_map(|(label, path)| {
+            Some((label, display::printable(path.as_ref()?.to_str()?)))
+        }));
+    }
     lines.push(("survives", survives(array)));
     lines.extend(array.checksum_memory.as_ref().map(|it| ("checksums", checksum_memory(it))));
     lines.extend(reservations(&array.reservations).map(|it| ("reserved", it)));

@@ -68,7 +68,22 @@ pub struct Array {
     /// For `one_device`, a single member that has columns.
     pub members: Vec<Member>,
     pub spares: Vec<Member>,
+    /// Its thin volumes are exported, and not the whole of it.
+    pub volumes: bool,
+    /// Over NVMe-oF.
     pub export: Option<Export>,
+    pub local: Option<Local>,
+    /// A socket, or with `volumes` a folder of them.
+    pub vhost: Option<PathBuf>,
+}
+
+/// A block device on this machine.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Local {
+    /// A link to it, or with `volumes` a folder of links.
+    pub path: PathBuf,
+    /// Otherwise the target serves without it on a machine that cannot have one.
+    pub is_required: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -28,10 +28,11 @@ unsafe extern "C" {
 
 /// Pollers whose work comes from a socket, which ends a nap, or follows from a request or a command,
 /// which prevents one.
-const HEARD: [&CStr; 8] = [
+const HEARD: [&CStr; 9] = [
     c"csraid_port",
     c"csraid_lane",
     c"csraid_file",
+    c"csraid_nbd",
     c"nvmf_TCP",
     c"bdev_nvme_poll",
     c"bdev_aio_group_poll",
@@ -48,7 +49,7 @@ pub struct Needs {
     pub rpc_period: Option<u64>,
     /// The shortest of any other timer.
     pub period: Option<u64>,
-    /// If there are pollers whose work comes unheard, as that of vhost, NBD and RDMA does: how many
+    /// If there are pollers whose work comes unheard, as that of vhost and RDMA does: how many
     /// of their polls have found some.
     pub unheard: Option<u64>,
 }

@@ -4,6 +4,7 @@
 
 mod exports;
 mod members;
+mod namespaces;
 
 use std::thread;
 use std::time::Duration;
@@ -39,12 +40,16 @@ pub fn run(client: &Client, exporter: &mut Exporter<'_>) {
 fn repeat(mut poll: impl FnMut() -> Result<bool>) {
     let mut last_error = String::new();
     while !app::stopping() {
+        let wakes = app::wakes();
         let outcome = poll();
         let error = outcome.as_ref().err().map(|error| format!("{error:#}")).unwrap_or_default();
         if !error.is_empty() && error != last_error {
             warn(&error);
         }
         last_error = error;
-        app::pause(if outcome.unwrap_or(false) { FAST_POLL_INTERVAL } else { POLL_INTERVAL });
+        app::pause(
+            wakes,
+            if outcome.unwrap_or(false) { FAST_POLL_INTERVAL } else { POLL_INTERVAL },
+        );
     }
 }

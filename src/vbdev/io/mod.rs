@@ -11,16 +11,19 @@
 //! `volume`, `driver` and [`link`] run for every request, and take no lock and allocate nothing
 //! there, unless a host's memory needs a [`bounce`]. Nothing in this folder knows of the life
 //! cycle: it reports upwards through [`callbacks`].
+//!
+//! A [`thin`] volume's bdev lies on the array's, and finds its way there by a [`cluster_map`].
 
 #[allow(unsafe_code)]
 mod bounce;
 pub mod callbacks;
+pub mod cluster_map;
 #[allow(unsafe_code)]
 mod compare;
 #[allow(unsafe_code)]
 pub mod driver;
 pub mod foreign;
-mod host_reservations;
+pub mod host_reservations;
 mod identify;
 mod link;
 pub mod member;
@@ -31,7 +34,9 @@ pub mod memory;
 pub mod reconnect;
 pub mod reservation;
 pub mod stack;
-mod target;
+pub mod target;
+#[allow(unsafe_code)]
+pub mod thin;
 #[allow(unsafe_code)]
 pub mod volume;
 pub mod workers;

@@ -8,7 +8,7 @@
 use std::cell::{Cell, RefCell};
 use std::ffi::CStr;
 use std::rc::Rc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
@@ -39,6 +39,10 @@ const PORT_RETRY: Micros = 100_000;
 /// Requests wait this long for one. After that they fail, so that hosts need not time out.
 const PORT_PATIENCE: Micros = 5_000_000;
 
+const UNPINNED: u8 = 0;
+const PINNED: u8 = 1;
+const PIN_BROKEN: u8 = 2;
+
 /// What a thread needs to make a port: a started engine, and its members.
 #[derive(Clone)]
 pub struct Backing {
@@ -58,6 +62,8 @@ pub struct Volume {
     version: AtomicU64,
     pub reservations: Ledger,
     is_for_failover: AtomicBool,
+    /// `UNPINNED`, `PINNED` or `PIN_BROKEN`.
+    pin: AtomicU8,
     pub(super) callbacks: &'static Callbacks,
 }
 
@@ -75,14 +81,32 @@ impl Volume {
             version: AtomicU64::new(0),
             reservations: Ledger::new(stored),
             is_for_failover: AtomicBool::new(false),
+            pin: AtomicU8::new(UNPINNED),
             callbacks,
         }
     }
 
     /// Each channel switches over once its requests on the old engine have completed.
     pub fn set_backing(&self, backing: Option<Backing>) {
+        if backing.is_none() {
+            _ = self.pin.compare_exchange(PINNED, PIN_BROKEN, Ordering::AcqRel, Ordering::Acquire);
+        }
         *self.backing.lock().unwrap_or_else(PoisonError::into_inner) = backing;
         self.reconnect_channels();
+    }
+
+    /// For a user that remembers what the array holds, which another head may change once this engine
+    /// has stopped. From then on the pin is broken, and no engine serves until it is taken out.
+    pub fn set_pinned(&self, is_pinned: bool) {
+        if self.pin.swap(if is_pinned { PINNED } else { UNPINNED }, Ordering::AcqRel) == PIN_BROKEN
+        {
+            self.reconnect_channels();
+        }
+    }
+
+    #[inline]
+    pub fn is_pin_broken(&self) -> bool {
+        self.pin.load(Ordering::Acquire) == PIN_BROKEN
     }
 
     pub(super) fn reconnect_channels(&self) {
@@ -92,7 +116,7 @@ impl Volume {
     /// A target with outdated reservations would let a host in that has been shut out.
     fn backing(&self) -> Option<Backing> {
         let backing = self.backing.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        backing.filter(|_| !self.reservations.is_outdated())
+        backing.filter(|_| !self.reservations.is_outdated() && !self.is_pin_broken())
     }
 
     pub fn is_serving(&self) -> bool {
@@ -360,7 +384,7 @@ impl ChannelState {
 
 /// Completes a flush or a reset, which need no engine, and fails any other I/O. `down` is how,
 /// if no engine is running.
-fn finish_without_engine(io: Io, kind: Option<Kind>, down: Option<Status>) {
+pub(super) fn finish_without_engine(io: Io, kind: Option<Kind>, down: Option<Status>) {
     match kind {
         // Every completed write is durable already.
         Some(Kind::Flush) if down.is_none() => io.complete(Status::Success),

@@ -7,6 +7,7 @@ use spdk::task::oneshot;
 
 use super::array::Array;
 use super::registry::Registry;
+use crate::vbdev::io::target::Exported;
 use crate::vbdev::io::volume::Volume;
 use crate::vbdev::log::log;
 
@@ -14,14 +15,14 @@ use crate::vbdev::log::log;
 pub fn manage(registry: &Registry, failover: Option<Vec<String>>) -> Result<(), Refusal> {
     let before = registry.failover.borrow().clone();
     if before.is_none()
-        && let Err(why) = nvmf::keep_reservations::<Volume>()
+        && let Err(why) = nvmf::keep_reservations::<Exported>()
     {
         refuse!(Invalid, "{why}. Call this where there is one, before any namespace is added.");
     }
     let failover = failover.or(before).unwrap_or_default();
     if !failover.is_empty() {
         // For the namespaces that are there already. Later ones see to it themselves.
-        nvmf::intercept::<Volume>();
+        nvmf::intercept::<Exported>();
     }
     registry.failover.replace(Some(failover));
     for array in registry.arrays() {

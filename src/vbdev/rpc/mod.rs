@@ -7,6 +7,7 @@
 mod arrays;
 mod members;
 mod options;
+mod volumes;
 
 use std::ffi::CStr;
 
@@ -64,6 +65,13 @@ methods! {
     c"bdev_csraid_locate" arrays::Locate => arrays::locate;
     c"bdev_csraid_probe" members::Probe => members::probe;
     c"bdev_csraid_manage_exports" options::ManageExports => options::manage_exports;
+    c"bdev_csraid_volume_open" volumes::Open => volumes::open;
+    c"bdev_csraid_volume_list" volumes::List => volumes::list;
+    c"bdev_csraid_volume_create" volumes::Create => volumes::create;
+    c"bdev_csraid_volume_snapshot" volumes::Snapshot => volumes::snapshot;
+    c"bdev_csraid_volume_clone" volumes::CloneOf => volumes::clone;
+    c"bdev_csraid_volume_resize" volumes::Resize => volumes::resize;
+    c"bdev_csraid_volume_delete" volumes::Delete => volumes::delete;
     c"bdev_csraid_set_options" Changes => options::set, early true;
     c"bdev_csraid_get_options" options::Get => options::get, early true;
 }

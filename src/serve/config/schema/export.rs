@@ -1,16 +1,24 @@
 //! `export`: where an array is served, and to which hosts.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::keys::{self, KEYS};
 use crate::serve::config::fields::Fields;
 use crate::serve::config::node::{Node, NodeResult, Value};
-use crate::serve::config::{Array, Export, Host, values};
+use crate::serve::config::{Array, Export, Host, Local, values};
 use crate::serve::member::{Keys, Member, Source, Transport};
 
 const MAX_HOSTS: usize = 1024;
-const EXPORT: &[&str] = &["nqn", "listen", "transport", "hosts", "failover"];
+const NVME: &[&str] = &["nqn", "listen", "transport", "hosts", "failover"];
+const NEARBY: &[&str] = &["local", "vhost"];
+
+#[derive(Default)]
+pub struct Exports {
+    pub nvme: Option<Export>,
+    pub local: Option<Local>,
+    pub vhost: Option<PathBuf>,
+}
 
 /// `earlier` has the arrays that come before this one in the file.
 pub fn read(
@@ -19,8 +27,41 @@ pub fn read(
     array: &str,
     members: &[Member],
     earlier: &[Array],
+) -> NodeResult<Exports> {
+    let fields = Fields::of(node, "`export`", &[NVME, NEARBY].concat())?;
+    let wish = fields.parse("local", |text| match text.trim().eq_ignore_ascii_case("auto") {
+        true => Ok(None),
+        false => values::boolean(text).map(Some).map_err(|why| why + ", nor auto"),
+    })?;
+    let local = wish.filter(|&it| it != Some(false));
+    let local = local.map(|it| Local { path: link_for(array), is_required: it.is_some() });
+    let vhost = fields.parse("vhost", |text| values::path(folder, text))?;
+    let overlaps =
+        |other: &PathBuf| vhost.iter().any(|it| it.starts_with(other) || other.starts_with(it));
+    if earlier.iter().filter_map(|it| it.vhost.as_ref()).any(overlaps) {
+        return Err(fields
+            .error("vhost", "another array's `vhost` is at, above or below this one; change one"));
+    }
+    // Any user of this machine could connect to a port on loopback, so none is opened unasked.
+    let has_nvme =
+        NVME.iter().any(|key| fields.get(key).is_some()) || (local.is_none() && vhost.is_none());
+    let nvme = has_nvme.then(|| nvme(&fields, folder, array, members, earlier)).transpose()?;
+    Ok(Exports { nvme, local, vhost })
+}
+
+/// Linux too writes `!` for a slash in a device's name.
+fn link_for(array: &str) -> PathBuf {
+    let escape = if array.starts_with('.') { "!" } else { "" };
+    Path::new("/dev/csraid").join(format!("{escape}{}", array.replace('/', "!")))
+}
+
+fn nvme(
+    fields: &Fields<'_>,
+    folder: &Path,
+    array: &str,
+    members: &[Member],
+    earlier: &[Array],
 ) -> NodeResult<Export> {
-    let fields = Fields::of(node, "`export`", EXPORT)?;
     let transport = fields.parse("transport", values::transport)?.unwrap_or_default();
     let loopback = SocketAddr::from((Ipv4Addr::LOCALHOST, values::NVME_PORT));
     let listen = fields.parse("listen", values::listen)?.unwrap_or(loopback);

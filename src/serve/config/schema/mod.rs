@@ -49,6 +49,7 @@ const ARRAY: &[&str] = &[
     "members",
     "spares",
     "one_device",
+    "volumes",
     "export",
 ];
 
@@ -160,6 +161,9 @@ fn array<'a>(
         return Err(fields.error("inline_checksums", why));
     }
     let journals = [("ordered", JournalMode::Ordered), ("full", JournalMode::Full)];
+    let exports =
+        fields.get("export").map(|node| export::read(node, folder, &name, &members, earlier));
+    let exports = exports.transpose()?.unwrap_or_default();
     Ok(Array {
         uuid,
         level,
@@ -171,10 +175,10 @@ fn array<'a>(
         block_size: fields.parse("block_size", values::sector)?,
         headroom: fields.parse("headroom_percent", values::headroom)?,
         spares: reader.list(spares)?,
-        export: fields
-            .get("export")
-            .map(|node| export::read(node, folder, &name, &members, earlier))
-            .transpose()?,
+        volumes: fields.parse("volumes", values::boolean)?.unwrap_or(false),
+        export: exports.nvme,
+        local: exports.local,
+        vhost: exports.vhost,
         members,
         name,
     })
