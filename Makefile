@@ -18,8 +18,9 @@ setup: compiler
 	@scripts/need-packages pkg-config clang libclang-dev libblkid1
 	@scripts/spdk-prefix >/dev/null
 
+# With SUDO=sudo the target runs as root, which its block device on this machine needs.
 run: build
-	target/release/csraid serve conf/quickstart.yaml
+	$(SUDO) target/release/csraid serve conf/quickstart.yaml
 
 # What to run before each commit.
 check: lint test-unit test-model
@@ -74,7 +75,7 @@ PACKAGE = $${CARGO_TARGET_DIR:-target}/deb/csraid_*.deb
 test-install: deb
 	packaging/test-install $(PACKAGE)
 
-# ARGS=--failover runs those steps alone.
+# ARGS=--failover or ARGS=--hosts runs those steps alone.
 test-vm: deb
 	/usr/bin/python3 vm/run.py $(ARGS) $(PACKAGE)
 

@@ -12,3 +12,4 @@ arrays:
     export:
       nqn: nqn.2026-12.io.csraid:tank
       listen: 127.0.0.1:4420
+      local: auto # also /dev/csraid/tank, if the target runs as root on a kernel with NBD

@@ -58,6 +58,11 @@ class Failure(Exception):
     """A check that did not hold, or a guest that did not do as asked."""
 
 
+def check(holds: object, message: str) -> None:
+    if not holds:
+        raise Failure(message)
+
+
 class Channel:
     """Commands and replies as lines of JSON: QMP, or QEMU's guest agent."""
 
@@ -114,7 +119,7 @@ class Machine:
 
     def _make_root(self, package: Path) -> None:
         """Linux unpacks one archive after another: the cached root, then this run's files."""
-        tree = self.folder / "tree"
+        tree = self.folder / "package"
         subprocess.run(["dpkg-deb", "--extract", package, tree], check=True)
         shutil.copytree(HERE / "guest", tree / "opt/guest")
         (tree / "etc/systemd/system").mkdir(parents=True)
@@ -126,7 +131,6 @@ class Machine:
         with open(self.folder / "root.cpio", "ab") as archive:
             cpio = [str(self.tools / "bin/cpio"), "--quiet", "-o", "-H", "newc", "-R", "0:0"]
             subprocess.run(cpio, input=names.encode(), stdout=archive, cwd=tree, check=True)
-        shutil.rmtree(tree)
 
     def _start(self, tool: str, *arguments: str) -> subprocess.Popen[bytes]:
         with open(self.folder / f"{tool}.log", "ab") as log:
@@ -176,13 +180,21 @@ class Machine:
         cache.kill()
         cache.wait()
 
-    def boot(self, without: str | None = None) -> None:
+    def boot(self, without: str | None = None, vhost: str | None = None) -> None:
+        """`vhost` is the socket of one more disk, which goes in PCI slot 9."""
         self.boots += 1
         drives = []
         for slot in SPEC["pci_slots"]:
             if slot != without:
                 node, device = self._power_drive(slot)
                 drives += ["-blockdev", json.dumps(node), "-device", json.dumps(device)]
+        if vhost:
+            drives += [
+                *("-object", f"memory-backend-memfd,id=ram,size={SPEC['memory_mb']}M,share=on"),
+                *("-machine", "memory-backend=ram"),
+                *("-chardev", f"socket,id=vhost,path={vhost},reconnect=1"),
+                *("-device", "vhost-user-blk-pci,chardev=vhost,addr=9.0"),
+            ]
         for name in ("qmp", "agent"):
             (self.folder / name).unlink(missing_ok=True)
         share = self.tools / "host/usr/share"

@@ -2,6 +2,7 @@
 
 The steps run in order on one array, so each also meets what the ones before it left behind. The
 later ones make another, of files and devices under Linux's own driver, and a third that fails over.
+The last are in hosts.py.
 """
 
 import argparse
@@ -19,7 +20,8 @@ from pathlib import Path
 from typing import Any
 
 from failover import Heads
-from machine import HERE, SPEC, Failure, Machine
+from hosts import Hosts
+from machine import HERE, SPEC, Failure, Machine, check
 
 MIB = 1 << 20
 SLOTS: list[str] = SPEC["pci_slots"]
@@ -29,11 +31,6 @@ FIO = (
     "fio --output-format=terse --direct=1 --ioengine=libaio --iodepth=16"
     " --verify=crc32c --verify_fatal=1 --verify_state_save=0"
 )
-
-
-def check(holds: object, message: str) -> None:
-    if not holds:
-        raise Failure(message)
 
 
 def address(slot: str) -> str:
@@ -56,6 +53,7 @@ class Scenario:
         )
         self.loads = 0
         self.heads = Heads(machine)
+        self.hosts = Hosts(machine)
         # The arguments of `provision`, which choose the array.
         self.members = ""
         # Lines of the ledger that belong to an earlier array.
@@ -372,6 +370,7 @@ class Scenario:
             *kernel,
             self.kernel_control,
             *self.failover_steps(),
+            *self.hosts.steps(),
         ]
 
 
@@ -379,16 +378,19 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("package", type=Path, help="what `make deb` built")
     parser.add_argument("--short", action="store_true", help="less data, and fewer power cuts")
-    parser.add_argument("--failover", action="store_true", help="only the steps that fail over")
+    only = parser.add_mutually_exclusive_group()
+    only.add_argument("--failover", action="store_true", help="only the steps that fail over")
+    only.add_argument("--hosts", action="store_true", help="only local devices, volumes and vhost")
     arguments = parser.parse_args()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     tools = Path(subprocess.check_output([HERE / "setup"], text=True).strip())
     folder = Path(tempfile.mkdtemp(prefix="csraid-vm-"))
     machine = Machine(tools, arguments.package, folder)
     started = time.monotonic()
+    scenario = Scenario(machine, arguments.short)
+    steps = scenario.failover_steps() if arguments.failover else scenario.steps()
     try:
-        scenario = Scenario(machine, arguments.short)
-        for step in scenario.failover_steps() if arguments.failover else scenario.steps():
+        for step in scenario.hosts.steps() if arguments.hosts else steps:
             print(f"[{time.monotonic() - started:4.0f} s] {step.__doc__}", flush=True)
             print(f"           {step()}", flush=True)
     except (Failure, OSError) as failure:
@@ -399,6 +401,7 @@ def main() -> int:
         return 1
     finally:
         machine.cut_power()
+        scenario.hosts.close()
     shutil.rmtree(folder)
     print(f"[{time.monotonic() - started:4.0f} s] Passed")
     return 0
