@@ -144,6 +144,7 @@ def spdk_rpc_plugin_initialize(subparsers: Subparsers) -> None:
     on_array("bdev_csraid_delete", "Stop an array; its data stays")
     on_array("bdev_csraid_grow", "Use the space that all members now have")
     on_array("bdev_csraid_upgrade", "Move an array to the current on-disk format, for good")
+    on_array("bdev_csraid_rename", "Give an array another name, running or not").add("new_name")
     on_array("bdev_csraid_remove_base_bdev", "Take a member or spare out").add("base_bdev")
     on_array("bdev_csraid_locate", "Show where a block is stored").add("block", type=int)
 
@@ -177,6 +178,10 @@ def spdk_rpc_plugin_initialize(subparsers: Subparsers) -> None:
     hold = method("csraid_target_hold_member", "csraid serve: lock a member before attaching it")
     hold.add("array")
     hold.add("member", type=json.loads, help="a JSON object, as csraid_target_get_info shows")
+    note = method("csraid_target_note_rename", "csraid serve: remember an array's new name")
+    note.add("array")
+    note.add("new_name")
+    note.add("--done", action="store_true", help="it has that name now")
     release = method("csraid_target_release_member", "csraid serve: unlock a detached member")
     release.add("name")
     release.add("--forget", action="store_true", help="also drop it from the list")

@@ -279,6 +279,9 @@ def test_the_plugin_covers_every_rpc(lab):
         bdev_csraid_upgrade pool
         bdev_csraid_manage_exports --failover pool
         bdev_csraid_delete pool
+        bdev_csraid_rename pool pond
+        bdev_csraid_rename pond pool
+        csraid_target_note_rename tank tank --done
         bdev_csraid_assemble pool
         bdev_csraid_scrub pool --action start
         bdev_csraid_add_base_bdev pool m3 --role spare

@@ -104,6 +104,8 @@ mod hooks {
             ReservationsNotSpread,
             /// A rebuilt member is promoted without the reservations.
             ReservationsNotGiven,
+            /// A rename is answered before the members have it.
+            RenameAnsweredEarly,
             NoLogFlush,
             /// A start applies deltas that a later version of their page has overtaken.
             StaleDeltasReplayed,

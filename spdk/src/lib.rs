@@ -5,6 +5,7 @@
 
 pub mod activity;
 pub mod bdev;
+mod bdev_name;
 pub mod blob;
 pub mod channel;
 pub mod clock;

@@ -167,6 +167,36 @@ impl<B: Backend> Vbdev<B> {
         check(unsafe { sys::spdk_bdev_notify_blockcnt_change(self.0.bdev.get(), blocks) })
     }
 
+    /// Takes a second name, which no other bdev can then have. [`Self::settle_name`] must follow.
+    pub fn reserve_name(&self, name: &str) -> std::io::Result<()> {
+        if !self.is_listed() {
+            return Err(std::io::ErrorKind::NotFound.into());
+        }
+        // SAFETY: the bdev is registered, and a `Vbdev` stays on the app thread.
+        unsafe { crate::bdev_name::add_alias(self.0.bdev.get(), name) }
+    }
+
+    /// Goes by a name that was reserved, or else gives it up. Its users keep it open.
+    pub fn settle_name(&self, name: &str, takes_it: bool) {
+        // SAFETY: as in `reserve_name`.
+        unsafe {
+            match (self.is_listed(), takes_it) {
+                (true, true) => crate::bdev_name::promote_alias(self.0.bdev.get(), name),
+                (true, false) => {
+                    _ = crate::bdev_name::remove_alias(self.0.bdev.get(), &c_text(name))
+                }
+                (false, _) => {}
+            }
+        }
+    }
+
+    /// SPDK takes a bdev's names out of its tree some time before the bdev is destructed.
+    fn is_listed(&self) -> bool {
+        // SAFETY: the bdev lives as long as this, and is unregistered only from this thread.
+        let status = unsafe { (*self.0.bdev.get()).internal.status };
+        self.0.registered.load(Ordering::Acquire) && status == sys::SPDK_BDEV_STATUS_READY
+    }
+
     /// Asks its users to close it. [`Backend::destruct`] follows when they have.
     pub fn unregister(&self) {
         if self.is_registered() {

@@ -65,6 +65,8 @@ pub enum Command {
     Upgrade(OneArray),
     /// Manage thin volumes, snapshots and clones on an array that has `volumes: true`
     Volume(super::volume::Volume),
+    /// Give an array another name, running or not. Its UUID, data and hosts stay
+    Rename(Rename),
     /// Say what files or devices hold, and whether their arrays would start; needs no target
     Examine {
         #[arg(required = true, value_name = "DEVICE")]
@@ -106,6 +108,15 @@ pub struct OneArray {
     pub name: String,
     #[command(flatten)]
     pub socket: Socket,
+}
+
+#[derive(Debug, Args)]
+pub struct Rename {
+    #[command(flatten)]
+    pub array: OneArray,
+    /// 1 to 63 bytes
+    #[arg(value_parser = crate::serve::member::name)]
+    pub new: String,
 }
 
 #[derive(Debug, Args)]

@@ -50,7 +50,7 @@ pub fn check(file: &Path, json: bool) -> Result<()> {
     }
     let mut warnings: Vec<_> =
         needs.into_iter().filter_map(Result::err).map(|e| format!("{e:#}")).collect();
-    let arrays = config.arrays.iter().map(|array| summarise(array, &mut warnings));
+    let arrays = config.arrays.iter().map(|array| summarise(array, &config, &mut warnings));
     let arrays = arrays.collect::<Result<Vec<_>>>()?;
     if json {
         return show_json(&serde_json::json!({"arrays": arrays, "warnings": warnings}));
@@ -78,7 +78,7 @@ pub fn check(file: &Path, json: bool) -> Result<()> {
     Ok(())
 }
 
-fn summarise(array: &Array, warnings: &mut Vec<String>) -> Result<Summary> {
+fn summarise(array: &Array, config: &Config, warnings: &mut Vec<String>) -> Result<Summary> {
     let (mut found, mut absent, mut unprobed) = (Vec::new(), Vec::new(), false);
     for member in array.devices() {
         match probe_member(member) {
@@ -98,7 +98,7 @@ fn summarise(array: &Array, warnings: &mut Vec<String>) -> Result<Summary> {
             }
         }
     }
-    let action = match probe::create_or_assemble(array, &found) {
+    let action = match probe::create_or_assemble(array, &config.arrays, &found) {
         Ok(Action::Assemble(_)) => {
             warnings.append(&mut absent);
             "start"
@@ -150,7 +150,11 @@ fn load(file: &Path) -> Result<Config> {
 }
 
 pub fn config(file: &Path) -> Result<()> {
-    let config = load(file)?;
+    let mut config = load(file)?;
+    for array in &mut config.arrays {
+        array.uuid = array.known_uuid();
+        array.name = array.renamed.take().map_or(array.name.clone(), |renamed| renamed.name);
+    }
     if config.arrays.iter().any(|array| array.volumes) {
         bail!("`volumes` needs `csraid serve`, which exports each volume as it comes and goes");
     }

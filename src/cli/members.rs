@@ -56,7 +56,7 @@ pub fn add(args: &Add) -> Result<()> {
         (_, true) => Role::Replica,
         _ => Role::Auto,
     };
-    let mut new = NewBdev::new(&client, name, &args.new)?;
+    let mut new = NewBdev::new(&client, &before.name, &args.new)?;
     let bdev = new.bdev.clone();
     let params = json!({"name": name, "base_bdev": bdev, "role": role, "force": args.new.force});
     let answer = client.call("bdev_csraid_add_base_bdev", params);
@@ -95,7 +95,7 @@ pub fn replace(args: &Replace) -> Result<()> {
     let (client, name) = (args.array.socket.client(), &args.array.name);
     let before = client.array(name)?;
     let old = find(&client, &before, &args.old)?;
-    let mut new = NewBdev::new(&client, name, &args.new)?;
+    let mut new = NewBdev::new(&client, &before.name, &args.new)?;
     let params =
         json!({"name": name, "base_bdev": old, "new_base_bdev": new.bdev, "force": args.new.force});
     client.call("bdev_csraid_replace_base_bdev", params)?;

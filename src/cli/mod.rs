@@ -13,6 +13,7 @@ mod monitor;
 mod new_device;
 mod offline;
 mod progress;
+mod rename;
 mod status;
 mod table;
 mod traffic;
@@ -69,6 +70,7 @@ fn run(command: Command) -> Result<u8> {
         Command::Grow(args) => array::grow(&args),
         Command::Upgrade(args) => array::upgrade(&args),
         Command::Volume(args) => volume::run(&args),
+        Command::Rename(args) => rename::run(&args),
         Command::Examine { devices, json } => examine::examine(&devices, json),
         Command::Wipe { devices, yes } => wipe::wipe(&devices, yes),
         Command::Generate { folder } => generate::generate(&folder),

@@ -23,6 +23,10 @@ impl Known {
     pub fn update(&mut self, now: Status, time: u64) -> Vec<Event> {
         let mut changes = Changes { now: &now, events: Vec::new() };
         let is_running = !matches!(now.state, ArrayState::Assembling | ArrayState::Failed);
+        // One that does not run may only have been seen by a stale member at first.
+        if let Some((old, _)) = self.state.as_ref().filter(|it| is_running && it.0 != now.name) {
+            changes.say("array_renamed", Info, &format!("is the new name of {old}"));
+        }
         if is_running {
             let before = self.running.as_ref();
             changes.of_members(before.map(|it| &*it.base_bdevs_list));

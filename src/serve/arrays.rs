@@ -3,7 +3,7 @@
 use std::thread;
 
 use anyhow::{Context, Result, bail};
-use csraid_engine::{ArrayState, Status};
+use csraid_engine::{ArrayState, Status, Uuid};
 use serde_json::json;
 
 use super::client::Client;
@@ -11,6 +11,7 @@ use super::config::{Array, Config};
 use super::created::CreatedPaths;
 use super::disk::Unusable;
 use super::member::{Member, Source};
+use super::names::bindings;
 use super::probe::{self, Action, Probe};
 use super::{app, display, is_running, plan, say, supervise, warn};
 
@@ -26,6 +27,16 @@ impl ProbedArray<'_> {
     pub fn new_name(&self) -> Option<&str> {
         (self.action == Action::Create).then_some(&self.array.name)
     }
+
+    /// Its UUID, if any of its members has another name for it than the YAML.
+    fn misnamed(&self) -> Option<Uuid> {
+        self.found.iter().find_map(|(_, probe)| match probe {
+            Probe::Member { array_name, array_uuid, .. } if *array_name != self.array.name => {
+                Some(*array_uuid).filter(|uuid| self.action == Action::Assemble(*uuid))
+            }
+            _ => None,
+        })
+    }
 }
 
 /// Attaches and probes every member, and writes nothing. `None` if a signal interrupted that.
@@ -33,7 +44,10 @@ pub fn probe_all<'a>(config: &'a Config, client: &Client) -> Result<Option<Vec<P
     let mut probed = Vec::new();
     for array in &config.arrays {
         let Some(found) = probe_members(client, array)? else { return Ok(None) };
-        let action = probe::create_or_assemble(array, &found)?;
+        let action = probe::create_or_assemble(array, &config.arrays, &found)?;
+        if let Action::Assemble(uuid) = action {
+            bindings().bind(&array.name, uuid);
+        }
         if action == Action::Create && config.read_only() {
             bail!(
                 "the array \"{}\" does not exist yet; remove `read_only` to create it",
@@ -76,7 +90,16 @@ pub fn start_all(config: &Config, client: &Client, probed: &[ProbedArray<'_>]) -
     // existing arrays unwritten.
     let new = probed.iter().filter(|probed| probed.action == Action::Create);
     create_all(client, &new.map(|probed| probed.array).collect::<Vec<_>>())?;
-    for &ProbedArray { array, action, ref found } in probed {
+    // Of two arrays with one name, the one that is listed under it must have it.
+    let (others, named): (Vec<_>, Vec<_>) = probed.iter().partition(|it| it.misnamed().is_some());
+    if !others.is_empty() {
+        let mut by_uuid = config.clone();
+        for (array, probed) in by_uuid.arrays.iter_mut().zip(probed) {
+            array.name = probed.misnamed().map_or(array.name.clone(), |uuid| uuid.to_string());
+        }
+        client.send(&plan::manage_exports(&by_uuid))?;
+    }
+    for &ProbedArray { array, action, ref found } in named.into_iter().chain(others) {
         if let Action::Assemble(uuid) = action {
             assemble(client, &Array { uuid: Some(uuid), ..array.clone() }, found)?;
         }
@@ -161,7 +184,11 @@ fn assemble(client: &Client, array: &Array, found: &[(&Member, Probe)]) -> Resul
     }
     let known = client.arrays()?.into_iter().find(|known| Some(known.uuid) == array.uuid);
     let Some(known) = known else { return Ok(()) };
+    if known.name != *name {
+        say(format_args!("{name}: the array is called \"{}\"", display::printable(&known.name)));
+    }
     let on_disk = Array {
+        name: known.name.clone(),
         level: known.raid_level,
         strip_size_kb: known.strip_size_kb,
         journal: known.journal,
@@ -211,7 +238,8 @@ fn changed_setting(array: &Array, known: &Status) -> Option<String> {
 /// Gives the array each spare that is still blank.
 fn add_spares(client: &Client, array: &Array, found: &[(&Member, Probe)]) -> Result<()> {
     let arrays = client.arrays()?;
-    let Some(status) = arrays.iter().find(|a| a.name == array.name && is_running(a)) else {
+    bindings().observe(&arrays);
+    let Some(status) = bindings().find(&array.name, &arrays).filter(|it| is_running(it)) else {
         return Ok(());
     };
     for (spare, probe) in found.iter().filter(|(member, _)| array.spares.contains(member)) {
@@ -225,7 +253,7 @@ fn add_spares(client: &Client, array: &Array, found: &[(&Member, Probe)]) -> Res
             created.keep();
             if client.has_bdev(&spare.bdev())? {
                 let params =
-                    json!({"name": array.name, "base_bdev": spare.bdev(), "role": "spare"});
+                    json!({"name": status.uuid, "base_bdev": spare.bdev(), "role": "spare"});
                 client.call("bdev_csraid_add_base_bdev", params)?;
             }
             Ok(())

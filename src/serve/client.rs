@@ -162,9 +162,13 @@ impl Client {
         self.call("bdev_wait_for_examine", Value::Null).map(drop)
     }
 
-    /// `None` if the application is not `csraid serve`.
+    /// `None` if the application is not `csraid serve`. Arrays have their present names in it.
     pub fn target_info(&self) -> Result<Option<TargetInfo>> {
-        self.query_if_supported("csraid_target_get_info", Value::Null)
+        let info: Option<TargetInfo> =
+            self.query_if_supported("csraid_target_get_info", Value::Null)?;
+        let Some(mut info) = info else { return Ok(None) };
+        info.follow_renames(&self.arrays()?);
+        Ok(Some(info))
     }
 
     /// Empty if the application is not `csraid serve`. With `refresh`, it first catches up.

@@ -8,11 +8,13 @@ use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
+use csraid_engine::Status;
 use serde::{Deserialize, Serialize};
 
 use super::disk::{Disk, Unusable};
 use super::file_io::FileAccess;
 use super::member::Member;
+use super::names::{Binding, bindings};
 use super::roster::{self, Change, Roster};
 use super::warn;
 
@@ -30,6 +32,9 @@ pub struct TargetInfo {
     /// Changes of members last across a restart: they are on disk, and no other head needs them.
     #[serde(default)]
     pub remembers_members: bool,
+    /// Which array each of `arrays` is.
+    #[serde(default)]
+    pub bindings: Vec<Binding>,
 }
 
 /// One member in a [`TargetInfo`]. Also the parameters of `csraid_target_hold_member`.
@@ -151,6 +156,7 @@ impl Inventory {
     }
 
     pub fn target_info(&self) -> TargetInfo {
+        let bindings = bindings().0.clone();
         let info = |entry: &Entry| MemberInfo {
             attached: matches!(entry.state, AttachState::Attached(_)),
             ..entry.info.clone()
@@ -162,11 +168,13 @@ impl Inventory {
             arrays: self.arrays.clone(),
             members: self.entries.iter().map(info).collect(),
             remembers_members: !self.has_other_heads && self.saved == self.roster(),
+            bindings,
         }
     }
 
     fn roster(&self) -> Roster {
         let mut roster = self.dormant.clone();
+        roster.renamed.extend(bindings().renamed());
         for Entry { info, has_left, .. } in
             self.entries.iter().filter(|it| !it.info.array.is_empty())
         {
@@ -190,7 +198,7 @@ impl Inventory {
         match roster.save(&self.config) {
             Ok(()) => (self.saved, self.has_warned) = (roster, false),
             Err(error) if !std::mem::replace(&mut self.has_warned, true) => warn(format_args!(
-                "cannot write {}: {error}; edit the YAML, or the change of members is forgotten",
+                "cannot write {}: {error}; edit the YAML, or the change is forgotten",
                 roster::path_beside(&self.config).display()
             )),
             Err(_) => {}
@@ -199,7 +207,10 @@ impl Inventory {
 
     /// Locks a member for a command that will attach it. Returns false, having done nothing, if it
     /// is attached already or the supervisor is attaching it.
-    pub fn hold(&mut self, info: MemberInfo) -> Result<bool, Unusable> {
+    pub fn hold(&mut self, mut info: MemberInfo) -> Result<bool, Unusable> {
+        if let Some(binding) = bindings().resolve(&info.array) {
+            info.array.clone_from(&binding.listed);
+        }
         let name = info.member.name.clone();
         let busy = |entry: &mut Entry| {
             matches!(entry.state, AttachState::Attached(_) | AttachState::Attaching)
@@ -238,6 +249,18 @@ impl Inventory {
 }
 
 impl TargetInfo {
+    /// Puts the names that the arrays have now in place of the YAML's.
+    pub fn follow_renames(&mut self, arrays: &[Status]) {
+        for binding in &mut self.bindings {
+            binding.name = binding.find(arrays).map_or(&binding.name, |it| &it.name).clone();
+        }
+        for name in self.arrays.iter_mut().chain(self.members.iter_mut().map(|it| &mut it.array)) {
+            if let Some(binding) = self.bindings.iter().find(|it| it.listed == *name) {
+                name.clone_from(&binding.name);
+            }
+        }
+    }
+
     /// The member that has a bdev of this name.
     pub fn member_info(&self, bdev: &str) -> Option<&MemberInfo> {
         self.members.iter().find(|info| info.member.bdevs().iter().any(|name| name == bdev))

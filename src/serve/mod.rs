@@ -14,7 +14,8 @@
 //! | `supervise`, `subsystem` | keeping members attached and arrays exported |
 //! | `local`, `vhost`, `offers` | exports to this machine's kernel and to QEMU; what is exported where |
 //! | `inventory`, `rpc` | the state of each member, and the RPCs that reach it |
-//! | `roster` | changes of members that the YAML does not have, across restarts |
+//! | `names` | which array each entry of the YAML stands for |
+//! | `roster` | changes of members and names that the YAML does not have, across restarts |
 //! | `monitor` | starting the process for `on_event` and `metrics` |
 //! | `display`, `shell`, `os` | helpers, which the other commands share |
 
@@ -34,6 +35,7 @@ pub mod kernel;
 pub mod local;
 pub mod member;
 pub mod monitor;
+pub mod names;
 pub mod offers;
 pub mod os;
 pub mod plan;

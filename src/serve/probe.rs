@@ -21,6 +21,8 @@ pub enum Probe {
     Member {
         array_name: String,
         array_uuid: Uuid,
+        #[serde(default)]
+        renamed: bool,
     },
     Other {
         description: String,
@@ -41,6 +43,7 @@ impl Probe {
             Contents::Member(label) => Self::Member {
                 array_name: label.array_name().into(),
                 array_uuid: label.array_uuid(),
+                renamed: label.was_renamed(),
             },
             Contents::Other(description) => Self::Other { description },
             Contents::Unsupported(description) => Self::Unsupported { description },
@@ -61,22 +64,32 @@ pub enum Action {
 }
 
 /// `found` has an entry for each bdev of each member and spare. If they hold several arrays of
-/// this name, the one on the most bdevs is chosen.
-pub fn create_or_assemble(array: &Array, found: &[(&Member, Probe)]) -> Result<Action> {
+/// this name, the one on the most bdevs is chosen. `all` has every array of the YAML.
+///
+/// An array of another name is taken only by its UUID: if it was renamed, or if it needs to be
+/// because the YAML has another of that name.
+pub fn create_or_assemble(
+    array: &Array,
+    all: &[Array],
+    found: &[(&Member, Probe)],
+) -> Result<Action> {
     let name = &array.name;
-    let mut votes: Vec<Uuid> = Vec::new();
+    let (mut votes, mut misnamed): (Vec<Uuid>, _) = (Vec::new(), None);
     for (member, probe) in found {
-        let Probe::Member { array_name, array_uuid } = probe else { continue };
-        if array.uuid == Some(*array_uuid) && array_name != name {
-            let theirs = display::printable(array_name);
-            bail!(
-                "the array on {} is called \"{theirs}\", not \"{name}\"; correct `name`",
-                member.source
-            );
-        }
-        if array_name == name && array.uuid.is_none_or(|uuid| uuid == *array_uuid) {
+        let Probe::Member { array_name, array_uuid, renamed } = probe else { continue };
+        let is_pinned = array.uuid == Some(*array_uuid);
+        if (array_name == name && (is_pinned || array.uuid.is_none()))
+            || (*renamed && array.known_uuid() == Some(*array_uuid))
+            || (is_pinned && all.iter().any(|other| other.name == *array_name))
+        {
             votes.push(*array_uuid);
+        } else if is_pinned {
+            misnamed.get_or_insert((&member.source, display::printable(array_name)));
         }
+    }
+    // One member may have missed the rename.
+    if let Some((source, theirs)) = misnamed.filter(|_| votes.is_empty()) {
+        bail!("the array on {source} is called \"{theirs}\", not \"{name}\"; correct `name`");
     }
     let votes_for = |uuid: &Uuid| votes.iter().filter(|vote| *vote == uuid).count();
     if let Some(best) = votes.iter().copied().max_by_key(votes_for) {
@@ -96,7 +109,7 @@ pub fn create_or_assemble(array: &Array, found: &[(&Member, Probe)]) -> Result<A
         );
     }
     let mut reasons: Vec<_> =
-        found.iter().filter_map(|(member, f)| why_not_usable(member, f)).collect();
+        found.iter().filter_map(|(member, f)| why_not_usable(member, f, all)).collect();
     reasons.dedup();
     if !reasons.is_empty() {
         bail!(
@@ -108,7 +121,7 @@ pub fn create_or_assemble(array: &Array, found: &[(&Member, Probe)]) -> Result<A
 }
 
 /// Why a new array cannot be created on this member, or `None` if it can.
-fn why_not_usable(member: &Member, probe: &Probe) -> Option<String> {
+fn why_not_usable(member: &Member, probe: &Probe, all: &[Array]) -> Option<String> {
     let source = &member.source;
     let erase = match source.path() {
         Some(path) => format!("`{}`", shell::command(["csraid", "wipe", &path.to_string_lossy()])),
@@ -121,6 +134,15 @@ fn why_not_usable(member: &Member, probe: &Probe) -> Option<String> {
             format!(
                 "{source} is too small at {}{each}; a member needs 64 MiB or more",
                 display::size(*bytes)
+            )
+        }
+        Probe::Member { array_name, array_uuid, renamed }
+            if *renamed || all.iter().any(|other| other.name == *array_name) =>
+        {
+            format!(
+                "{source} is a member of the array \"{}\"; to serve that, set `uuid: {array_uuid}`, \
+                 or erase it with {erase}",
+                display::printable(array_name)
             )
         }
         Probe::Member { array_name, .. } => format!(
@@ -153,7 +175,7 @@ mod tests {
     const BLANK: Probe = Probe::Blank { bytes: 1 << 30 };
 
     fn of(name: &str, uuid: u128) -> Probe {
-        Probe::Member { array_name: name.into(), array_uuid: Uuid::from_u128(uuid) }
+        Probe::Member { array_name: name.into(), array_uuid: Uuid::from_u128(uuid), renamed: false }
     }
 
     fn absent() -> Probe {
@@ -168,7 +190,7 @@ mod tests {
         let mut array = Config::parse(yaml, Path::new(folder.path())).unwrap().arrays.remove(0);
         array.uuid = uuid.map(Uuid::from_u128);
         let found: Vec<_> = array.members.iter().zip(probes).collect();
-        create_or_assemble(&array, &found).map_err(|error| error.to_string())
+        create_or_assemble(&array, &[], &found).map_err(|error| error.to_string())
     }
 
     #[test]
@@ -193,6 +215,17 @@ mod tests {
         assert_eq!(action(None, [of("t", 1), of("t", 1), of("t", 2)]), exists);
         assert!(action(None, [BLANK, of("t", 1), of("t", 2)]).unwrap_err().contains("`uuid`"));
         assert_eq!(action(Some(1), [of("t", 2), of("t", 2), of("t", 1)]), exists);
+    }
+
+    #[test]
+    fn another_name_is_followed_only_by_uuid_and_after_a_rename() {
+        let array_uuid = Uuid::from_u128(1);
+        let renamed = || Probe::Member { array_name: "u".into(), array_uuid, renamed: true };
+        let exists = Ok(Action::Assemble(array_uuid));
+        assert_eq!(action(Some(1), [renamed(), renamed(), renamed()]), exists);
+        assert_eq!(action(Some(1), [of("old", 1), of("t", 1), of("t", 1)]), exists);
+        assert!(action(None, [renamed(), BLANK, BLANK]).unwrap_err().contains("set `uuid: 0"));
+        assert!(action(Some(2), [renamed(), BLANK, BLANK]).unwrap_err().contains("no member"));
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! What `add`, `replace` and `remove` have changed, kept in a file beside the YAML.
+//! What `add`, `replace`, `remove` and `rename` have changed, kept in a file beside the YAML.
 //!
 //! It says only where to look for members. Their superblocks decide what each one is.
 
@@ -8,10 +8,10 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use csraid_engine::Contents;
+use csraid_engine::{Contents, Uuid};
 use serde::{Deserialize, Serialize};
 
-use super::config::Config;
+use super::config::{Array, Config};
 use super::disk::Disk;
 use super::member::{Member, Source};
 use super::{MIB, warn};
@@ -22,6 +22,16 @@ pub struct Roster {
     pub added: Vec<Change>,
     /// Devices that it lists, and that have left their array.
     pub left: Vec<Change>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub renamed: Vec<Renamed>,
+}
+
+/// The YAML's `array` is this one, which is called `name`, or was about to be.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Renamed {
+    pub array: String,
+    pub name: String,
+    pub uuid: Uuid,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -35,17 +45,19 @@ pub fn path_beside(yaml: &Path) -> PathBuf {
 }
 
 /// Whether a file or device holds a member of `array` now, if that can be told.
-fn holds(source: &Source, array: &str) -> Option<bool> {
+fn holds(source: &Source, array: &Array) -> Option<bool> {
     let disk = Disk::open(source.path()?).ok()?;
     match disk.contents(&(0..disk.bytes)) {
-        Contents::Member(label) => Some(label.array_name() == array),
+        Contents::Member(label) => {
+            Some(label.array_name() == array.name || Some(label.array_uuid()) == array.known_uuid())
+        }
         Contents::Unreadable | Contents::Unsupported(_) => None,
         Contents::Blank | Contents::Other(_) => Some(false),
     }
 }
 
 impl Roster {
-    pub const EMPTY: Self = Self { added: Vec::new(), left: Vec::new() };
+    pub const EMPTY: Self = Self { added: Vec::new(), left: Vec::new(), renamed: Vec::new() };
 
     pub fn load(yaml: &Path) -> Result<Self> {
         let path = path_beside(yaml);
@@ -71,8 +83,9 @@ impl Roster {
     ///
     /// Paths such as /dev/sdb change hands at a boot, so an added one is passed over while it holds
     /// something else. Another head may have taken back what left under this one.
-    pub fn apply(self, config: &mut Config) -> (Self, Self) {
+    pub fn apply(mut self, config: &mut Config) -> (Self, Self) {
         let (mut applied, mut dormant) = (Self::EMPTY, Self::EMPTY);
+        (applied.renamed, dormant.renamed) = self.apply_renames(config);
         for change in self.left {
             let Some(array) = config.arrays.iter_mut().find(|it| it.name == change.array) else {
                 dormant.left.push(change);
@@ -101,7 +114,7 @@ impl Roster {
             let is_listed = config.devices().any(|it| it.source.same_device(&member.source));
             let free = names.find(is_free).filter(|_| !is_listed);
             match (free, config.arrays.iter_mut().find(|it| it.name == *name)) {
-                (Some(_), Some(_)) if holds(&member.source, name) == Some(false) => {
+                (Some(_), Some(array)) if holds(&member.source, array) == Some(false) => {
                     warn(format_args!("{name}: {} no longer holds a member of it", member.source));
                     dormant.added.push(change);
                 }
@@ -119,8 +132,36 @@ impl Roster {
         (applied, dormant)
     }
 
+    /// Once the YAML has an array's new name, its changes of members go by that.
+    fn apply_renames(&mut self, config: &mut Config) -> (Vec<Renamed>, Vec<Renamed>) {
+        let (all, mut applied, mut dormant) = (std::mem::take(&mut self.renamed), vec![], vec![]);
+        let lists = |name: &str| config.arrays.iter().any(|array| array.name == name);
+        // The new name may instead be the one that another array has given up.
+        let is_given_up =
+            |it: &Renamed| lists(&it.array) && all.iter().any(|other| other.array == it.name);
+        let (done, open): (Vec<_>, Vec<_>) =
+            all.iter().cloned().partition(|it| lists(&it.name) && !is_given_up(it));
+        for change in self.added.iter_mut().chain(&mut self.left) {
+            if let Some(renamed) = done.iter().find(|it| it.array == change.array) {
+                change.array.clone_from(&renamed.name);
+            }
+        }
+        for renamed in open {
+            match config.arrays.iter_mut().find(|array| array.name == renamed.array) {
+                Some(array) if array.uuid.is_none_or(|uuid| uuid == renamed.uuid) => {
+                    array.renamed = Some(renamed.clone());
+                    applied.push(renamed);
+                }
+                Some(_) => {}
+                None => dormant.push(renamed),
+            }
+        }
+        (applied, dormant)
+    }
+
     pub fn changes(&self, array: &str) -> bool {
         self.added.iter().chain(&self.left).any(|change| change.array == array)
+            || self.renamed.iter().any(|renamed| renamed.array == array)
     }
 
     /// Replaces the file whole, durably. With no changes there is none.

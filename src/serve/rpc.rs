@@ -9,6 +9,7 @@ use spdk::rpc::{Error, Method, register};
 use spdk_bdev_csraid::unblock;
 
 use super::inventory::{Inventory, MemberInfo, Release, inventory};
+use super::names::{Note, bindings};
 use super::offers;
 
 pub fn register_all() {
@@ -16,6 +17,7 @@ pub fn register_all() {
     register::<MemberInfo>();
     register::<Release>();
     register::<GetExports>();
+    register::<Note>();
 }
 
 async fn with_inventory<T: Send + 'static>(
@@ -60,6 +62,15 @@ impl Method for MemberInfo {
     async fn run(self) -> Result<impl Serialize, Error> {
         let refused = |error| Error { code: -libc::EBUSY, message: format!("{error:#}") };
         with_inventory(|inventory| inventory.hold(self)).await?.map_err(refused)
+    }
+}
+
+impl Method for Note {
+    const NAME: &CStr = c"csraid_target_note_rename";
+
+    async fn run(self) -> Result<impl Serialize, Error> {
+        bindings().note(self);
+        with_inventory(Inventory::save_roster).await.map(|()| true)
     }
 }
 

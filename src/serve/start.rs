@@ -17,6 +17,7 @@ use super::idle::{self, Idle};
 use super::inventory::{AttachState, Entry, MemberInfo, inventory};
 use super::kernel::Kernel;
 use super::monitor::Monitor;
+use super::names::{Bindings, bindings};
 use super::roster::{self, Roster};
 use super::supervise::{self, Exporter};
 use super::{app, arrays, local, member, plan, preflight, rpc, say, shell, socket, vhost};
@@ -32,6 +33,7 @@ pub fn run(file: &Path, config: &Config) -> Result<()> {
     preflight::check_paths(config)?;
     config.keys().try_for_each(preflight::check_keys)?;
     Kernel::default().check_huge_pages(config, memory)?;
+    *bindings() = Bindings::new(config);
     fill_inventory(file, config, &changes)?;
     inventory().saved = saved;
     inventory().dormant = dormant;
@@ -124,7 +126,7 @@ fn start(
     let Some(probed) = arrays::probe_all(config, client)? else { return Ok(()) };
     if let Some(new) = probed.iter().filter_map(|it| it.new_name()).find(|it| changes.changes(it)) {
         bail!(
-            "no member holds the array \"{new}\", whose members have been changed before; to create \
+            "no member holds the array \"{new}\", whose members or name have been changed before; to create \
              it anew from the YAML, delete {}",
             roster::path_beside(&inventory().config).display()
         );

@@ -104,6 +104,8 @@ pub enum Order {
     Grow,
     /// Moves the array to the current format, if it is not there yet.
     Upgrade,
+    /// Gives it another name. If this is cut short, a start finds either.
+    Rename(String),
     /// Makes these the reservations on the members. After a refusal, a start may find them or the
     /// ones before.
     StoreReservations(crate::Reservations),

@@ -49,7 +49,7 @@ use crate::sync::atomic::Ordering::{Acquire, Release};
 use crate::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use crate::units::HostBlock;
 use crate::{
-    BLOCK_SIZE, DeviceId, JournalMode, MAX_DEVICES, Memory, Micros, OnUnrecoverable, Options,
+    BLOCK_SIZE, DeviceId, JournalMode, MAX_DEVICES, Memory, Micros, Name, OnUnrecoverable, Options,
     Refusal, RefusalKind, Severity,
 };
 
@@ -57,7 +57,6 @@ use crate::{
 pub struct Array {
     // Fixed at the start.
     uuid: Uuid,
-    name: String,
     pub(crate) layout: Layout,
     pub(crate) checks: Checks,
     pub(crate) journal: JournalMode,
@@ -85,6 +84,7 @@ pub struct Array {
     tuning: Announced<Tuning>,
     pub(crate) announcer: Announcer,
     // Values that change seldom, and that nothing waits on.
+    pub(crate) name: Name,
     format_version: AtomicU32,
     generation: AtomicU64,
     rows: AtomicU64,
@@ -114,7 +114,7 @@ impl Array {
         let directives = Directives { rows, rebuilds: Vec::new(), scrub_id, scrub_state };
         Arc::new(Self {
             uuid: superblock.array,
-            name: superblock.name.clone(),
+            name: Name::new(&superblock.name),
             checks: superblock.checks(),
             journal: superblock.journal,
             options: options.clone(),

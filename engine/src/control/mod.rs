@@ -11,7 +11,7 @@
 //! | `orders`, `order_queue` | what operators ask; what has been asked and not yet done |
 //! | `superblocks`, `wipe` | the superblock in memory; zero what a new member held before |
 //! | `join`, `rebuild`, `scrub`, `grow` | take a device in; start and end each of those |
-//! | `upgrade` | move it to the current format |
+//! | `upgrade`, `rename` | move it to the current format; give it another name |
 //! | `reservations` | keep hosts' reservations on the members |
 //! | `slow` | find slow members, with tasks of its own |
 //! | `calendar` | keep the stored dates right when the wall clock is not |
@@ -26,6 +26,7 @@ mod orders;
 mod parts;
 mod random;
 mod rebuild;
+mod rename;
 mod reservations;
 mod scrub;
 mod setup;

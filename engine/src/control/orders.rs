@@ -3,7 +3,7 @@
 use super::join::{self, Place};
 use super::order_queue::{OrderResult, refuse};
 use super::parts::Parts;
-use super::{grow, reservations, scrub, upgrade};
+use super::{grow, rename, reservations, scrub, upgrade};
 use crate::array::{Array, MemberTable};
 use crate::buffer::Pool;
 use crate::format::superblock::DiskState;
@@ -34,6 +34,7 @@ pub async fn carry_out(task: &Task, control: &Parts, order: Order, scratch: &Poo
         }
         Order::Scrub(action) => return scrub::order(task, control, action).await,
         Order::Upgrade => return Ok(upgrade::run(task, control).await?),
+        Order::Rename(name) => return rename::run(task, control, &name).await,
         Order::StoreReservations(wanted) => {
             return reservations::store(task, control, wanted, scratch).await;
         }

@@ -15,6 +15,7 @@ pub fn of(control: &Parts) -> Status {
     let array = &control.array;
     let table = array.members.table().clone();
     let mut status = control.superblocks.read(|it| describe(it, table.slots));
+    status.name = array.name().into();
     status.num_blocks = array.blocks();
     status.growable_to_blocks =
         array.blocks().max(grow::room(control, &table).0 * array.layout.data as u64);

@@ -3,7 +3,7 @@
 use super::layout::Layout;
 use super::node::{index_levels, most_page_entries, most_references};
 use super::record;
-use crate::{BLOCK_SIZE, Checksum, Format, Level, Refusal, RefusalKind, Shape, Spec};
+use crate::{BLOCK_SIZE, Checksum, Format, Level, Name, Refusal, RefusalKind, Shape, Spec};
 
 pub const MAX_LANES: u32 = 16;
 pub const MAX_NAME_BYTES: usize = 63;
@@ -54,12 +54,7 @@ impl Spec {
     /// Checks the name, strip size, lanes and the number of members.
     pub fn check(&self, members: usize) -> Result<(), Refusal> {
         let Self { name, level, strip_size_kb: strip, lanes, .. } = self;
-        if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(char::is_control) {
-            return invalid(format!(
-                "an array's name must be 1 to {MAX_NAME_BYTES} bytes with no control characters; \
-                 choose another"
-            ));
-        }
+        Name::check(name)?;
         let allowed = level.members();
         if !allowed.contains(&members) {
             let range = match level {

@@ -91,6 +91,11 @@ impl Label {
         &self.superblock.name
     }
 
+    /// Whether a configuration may know the array by an earlier name.
+    pub fn was_renamed(&self) -> bool {
+        self.superblock.compat & super::superblock::RENAMED != 0
+    }
+
     pub fn member_uuid(&self) -> Uuid {
         self.superblock.member
     }

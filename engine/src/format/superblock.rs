@@ -29,6 +29,8 @@ pub const HISTORY: usize = 8;
 pub const FORKS: usize = 12;
 /// Among the compatible flags: hosts count in sectors. The bytes lie where they would anyway.
 pub const SMALL_SECTORS: u32 = 1 << 13;
+/// And another: the array has had a different name.
+pub const RENAMED: u32 = 1 << 14;
 
 /// How far the array had come when a superblock was written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, TryFromBytes)]

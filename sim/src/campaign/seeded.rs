@@ -41,6 +41,7 @@ const EVENT_WEIGHTS: &[(u32, Event)] = &[
     (8, crash),
     (3, restart),
     (1, upgrade),
+    (1, |world| world.rename().map(drop)),
     (6, reserve),
     (1, outage),
     (2, run_out_of_space),

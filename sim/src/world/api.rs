@@ -315,6 +315,11 @@ impl World {
         operator::upgrade(self)
     }
 
+    /// Gives the array a name of the simulator's choice. Later starts are checked against it.
+    pub fn rename(&mut self) -> Outcome {
+        super::names::change(self)
+    }
+
     /// Stores reservations of the simulator's choice. Later starts are checked against them.
     pub fn reserve(&mut self) -> Outcome {
         super::reservations::change(self)

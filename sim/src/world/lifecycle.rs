@@ -113,6 +113,7 @@ pub(super) fn finish_start(world: &mut World) -> Outcome {
         exceptions::check_recovery(&mut world.scene, report)?;
     }
     reservations::check_start(world, &status)?;
+    super::names::check_start(world, &status)?;
     if !world.process().read_only {
         world.scene.oracle.recovered();
         world.scene.evidence.clear();

@@ -11,6 +11,7 @@
 //! | `host`, `buffer`, `sectors`, `workload` | host requests |
 //! | `lifecycle`, `operator`, `heal` | starts, stops and orders |
 //! | `reservations` | hosts' reservations: changing them, and checking what a start finds |
+//! | `names` | the same for the array's name |
 //! | `faults` | what goes wrong with a drive |
 //! | `shortage` | drives that run out of space |
 //! | `timing` | slow drives, and a wall clock that steps |
@@ -24,6 +25,7 @@ mod faults;
 mod heal;
 mod host;
 pub(crate) mod lifecycle;
+mod names;
 mod operator;
 mod process;
 mod reservations;

@@ -32,6 +32,8 @@ pub struct Scene {
     pub oracle: Oracle,
     /// What a start may find: the last that were answered or found, and any ordered since.
     pub reservations: Vec<Reservations>,
+    /// The same for the array's name.
+    pub names: Vec<String>,
     /// For each block in flight at the last crash.
     pub(crate) evidence: BTreeMap<u64, Evidence>,
     /// Known once the creation has been acknowledged.
@@ -51,6 +53,7 @@ pub struct Scene {
 impl Scene {
     pub(crate) fn new(config: Config) -> Self {
         let mut scene = Self {
+            names: vec![config.spec().name],
             config: Rc::new(config),
             drives: Vec::new(),
             oracle: Oracle::default(),

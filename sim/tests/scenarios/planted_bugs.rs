@@ -53,6 +53,7 @@ fn story(bug: Bug) -> Option<&'static str> {
         Bug::NoPartialParity | Bug::CommitBesideUnloggedData => Some("parts of rows"),
         Bug::UnloggedParityBesideCommit => Some("whole rows"),
         Bug::RefusedBlockKeptInParity => Some("no space for part of a row"),
+        Bug::RenameAnsweredEarly => Some("rename"),
         Bug::NoNodeFlush => Some("checkpoint and stop"),
         Bug::NoSuperblockFlush | Bug::NoMembershipBarrier => Some("a member drops out"),
         Bug::NoDataLoggedWhenDegraded => Some("degraded writes"),

@@ -32,7 +32,11 @@ struct AdviceBuilder<'a> {
 }
 
 pub fn for_array(snapshot: &Snapshot, array: &Status) -> Vec<Advice> {
-    let mut builder = AdviceBuilder { snapshot, array: &array.name, advice: Vec::new() };
+    // A name would stand for the one that runs.
+    let uuid = array.uuid.to_string();
+    let is_second = snapshot.second_of_a_name.contains(&array.uuid);
+    let operand = if is_second { &uuid } else { &array.name };
+    let mut builder = AdviceBuilder { snapshot, array: operand, advice: Vec::new() };
     if let Some(reason) = &array.reason {
         builder.say(sentence(reason));
     }
@@ -50,6 +54,11 @@ pub fn for_array(snapshot: &Snapshot, array: &Status) -> Vec<Advice> {
         builder.members(array);
         builder.maintenance(array);
         builder.speed(array);
+    } else if is_second {
+        let binding = snapshot.target.bindings.iter().find(|it| it.uuid == Some(array.uuid));
+        let listed = binding.map(|it| &*it.listed).filter(|listed| *listed != array.name);
+        let text = "Another array has its name. It can start once it has one of its own:";
+        builder.suggest(text, "rename", &[listed.unwrap_or("NEW")], &[]);
     } else if array.owner.is_some() {
         let text = "To take it now, which stops that head and fails its hosts' I/O:";
         builder.suggest(text, "assemble", &[], &["--take-over"]);

@@ -43,6 +43,8 @@ struct Snapshot {
     arrays: Vec<Status>,
     /// Arrays in the YAML that are stopped, or of which the target has no member.
     absent_arrays: Vec<String>,
+    /// The arrays that do not run, and whose name another has too.
+    second_of_a_name: Vec<Uuid>,
     /// Empty unless the target is `csraid serve`.
     target: TargetInfo,
     /// Added devices that the YAML, as it stands now, does not list.
@@ -78,12 +80,15 @@ impl Snapshot {
     fn fetch(client: &Client, only: Option<&str>) -> Result<Self> {
         let target = client.target_info()?.unwrap_or_default();
         let wanted = |name: &str| only.is_none_or(|only| only == name);
-        let mut arrays = match only {
-            Some(name) if !target.arrays.iter().any(|array| array == name) => {
-                client.arrays_named(name)?
-            }
-            _ => client.arrays()?,
+        if let Some(name) = only.filter(|name| !target.arrays.iter().any(|array| array == name)) {
+            client.arrays_named(name)?;
+        }
+        let mut arrays = client.arrays()?;
+        let is_second = |array: &&Status| {
+            !is_running(array)
+                && arrays.iter().any(|it| it.name == array.name && it.uuid != array.uuid)
         };
+        let second_of_a_name = arrays.iter().filter(is_second).map(|array| array.uuid).collect();
         arrays.retain(|array| only.is_none_or(|only| has_name_or_uuid(array, only)));
         let mut absent_arrays = target.arrays.clone();
         absent_arrays.retain(|name| wanted(name) && arrays.iter().all(|array| array.name != *name));
@@ -92,6 +97,7 @@ impl Snapshot {
         Ok(Self {
             arrays,
             absent_arrays,
+            second_of_a_name,
             not_in_yaml,
             shortfalls: space::shortfalls(&target),
             volumes: client.volumes()?,

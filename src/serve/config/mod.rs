@@ -24,6 +24,7 @@ use csraid_engine::{Checksum, Headroom, JournalMode, Level, Uuid};
 use super::file_io::{FileAccess, FileIo};
 use super::idle::Idle;
 use super::member::{Keys, Member, Source, Transport};
+use super::roster::Renamed;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
@@ -57,6 +58,8 @@ pub struct Array {
     pub name: String,
     /// Only ever start this array; never create one.
     pub uuid: Option<Uuid>,
+    /// Not from the YAML, but from the roster beside it.
+    pub renamed: Option<Renamed>,
     pub level: Level,
     pub strip_size_kb: u32,
     pub journal: JournalMode,
@@ -176,6 +179,11 @@ impl Config {
 impl Array {
     pub fn devices(&self) -> impl Iterator<Item = &Member> {
         self.members.iter().chain(&self.spares)
+    }
+
+    /// Which array this is, whatever that is called by now.
+    pub fn known_uuid(&self) -> Option<Uuid> {
+        self.uuid.or(self.renamed.as_ref().map(|it| it.uuid))
     }
 
     pub fn base_bdevs(&self) -> Vec<String> {

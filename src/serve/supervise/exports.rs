@@ -9,6 +9,7 @@ use super::namespaces::Namespaces;
 use crate::serve::client::{Client, RpcError};
 use crate::serve::config::{Array, Config};
 use crate::serve::local::Devices;
+use crate::serve::names::bindings;
 use crate::serve::offers::{self, Access, Disk, Offer};
 use crate::serve::subsystem::Subsystem;
 use crate::serve::vhost::{self, Controller};
@@ -56,19 +57,20 @@ impl<'a> Exporter<'a> {
     pub fn poll(&mut self) -> Result<()> {
         offers::begin_round();
         let (known, subsystems) = (self.client.arrays()?, Subsystem::all(self.client)?);
+        bindings().observe(&known);
         let has_vhost = self.config.arrays.iter().any(|array| array.vhost.is_some());
         let controllers = if has_vhost { Controller::all(self.client)? } else { Vec::new() };
         let (mut found, mut offers, mut outcome) =
             (Found { subsystems, controllers }, Vec::new(), Ok(()));
         for (array, state) in self.config.arrays.iter().zip(&mut self.states) {
-            let ours = |status: &&Status| {
-                status.name == array.name && array.uuid.is_none_or(|uuid| uuid == status.uuid)
-            };
-            let status = known.iter().filter(ours).max_by_key(|status| is_running(status));
+            let status = bindings().find(&array.name, &known);
             let running = status.is_some_and(is_running);
             let whole_over_nvme = array.export.is_some() && !array.volumes;
-            let mut offer =
-                Offer { array: array.name.clone(), whole_over_nvme, ..Offer::default() };
+            let mut offer = Offer {
+                array: status.map_or(&array.name, |it| &it.name).clone(),
+                whole_over_nvme,
+                ..Offer::default()
+            };
             let followed = state.follow(self.client, array, status, &mut found, &mut offer);
             for problem in offer.problems.iter().filter(|it| !state.problems.contains(it)) {
                 warn(display::printable(problem));
@@ -102,7 +104,7 @@ fn disks_of(client: &Client, array: &Array, status: &Status) -> Result<Vec<Disk>
         return Ok(vec![Disk::whole(status)]);
     }
     let list: VolumeList = serde_json::from_value(
-        client.call("bdev_csraid_volume_open", json!({"name": status.name}))?,
+        client.call("bdev_csraid_volume_open", json!({"name": status.uuid}))?,
     )?;
     if let Some(reason) = list.reason {
         anyhow::bail!("{}: {reason}", array.name);
@@ -180,7 +182,7 @@ impl State {
 }
 
 fn announce(client: &Client, array: &Array, status: Option<&Status>, has_local: bool) {
-    let name = &array.name;
+    let name = status.map_or(&array.name, |status| &status.name);
     let Some(status) = status.filter(|status| is_running(status)) else {
         let why = status.map_or("it is stopped, or none of its members is here", |status| {
             status.reason.as_deref().unwrap_or("it is starting")

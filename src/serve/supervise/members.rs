@@ -17,6 +17,7 @@ use crate::serve::disk::Unusable;
 use crate::serve::inventory::{AttachState, Entry, Fingerprint, MemberInfo, Release, inventory};
 use crate::serve::kernel::Kernel;
 use crate::serve::member::{Member, Source};
+use crate::serve::names::bindings;
 use crate::serve::{aio_names, app, attach, is_active, is_running, plan, say, warn};
 
 /// The retry interval once SPDK itself has refused a member, since each attempt adds to the log.
@@ -119,7 +120,9 @@ impl<'a> MemberMonitor<'a> {
         let before: Vec<_> =
             inventory().entries.iter().map(|e| (e.info.member.name.clone(), e.state)).collect();
         let bdevs = self.client.bdevs()?;
-        let arrays = self.client.arrays()?;
+        let mut arrays = self.client.arrays()?;
+        bindings().observe(&arrays);
+        bindings().name_as_listed(&mut arrays);
         let runs = |name: &String| arrays.iter().any(|it| it.name == *name && is_running(it));
         self.is_awaited = !inventory().arrays.iter().all(runs);
         let mut due = Vec::new();

@@ -40,8 +40,8 @@ impl Namespaces {
             let cannot = || format!("cannot withdraw \"{}\" from its hosts", array.name);
             self.has_listened = false;
             subsystem.stop_listening(client).with_context(cannot)?;
-            let is_ours =
-                |nsid: &u32| array.volumes || (*nsid == 1 && subsystem.exports(&array.name));
+            let bdev = status.map_or(&array.name, |status| &status.name);
+            let is_ours = |nsid: &u32| array.volumes || (*nsid == 1 && subsystem.exports(bdev));
             for nsid in std::mem::take(&mut present).into_iter().filter(is_ours) {
                 client.send(&plan::remove_namespace(export, nsid)).with_context(cannot)?;
             }

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use csraid_engine::{
-    Assembly, DeviceId, MemberState, MemberStatus, Micros, Options, RecoveryReport, Refusal,
+    Assembly, DeviceId, MemberState, MemberStatus, Micros, Name, Options, RecoveryReport, Refusal,
     Status, Survey, Uuid, Watch, survey,
 };
 use spdk::bdev;
@@ -23,7 +23,8 @@ pub type Bdev = Vbdev<Volume>;
 
 pub struct Array {
     pub uuid: Uuid,
-    pub name: String,
+    /// Only `names` changes it. It is that of its bdev, if it has one.
+    pub name: Name,
     /// Only [`Self::transition`] changes it. Queries return copies, so it is never left borrowed.
     state: RefCell<State<Rc<Engine>, Bdev>>,
     pub devices: RefCell<Vec<Device>>,
@@ -61,7 +62,7 @@ impl Array {
     pub fn new(uuid: Uuid, name: &str) -> Self {
         Self {
             uuid,
-            name: name.into(),
+            name: Name::new(name),
             state: RefCell::new(State::NEW),
             devices: RefCell::default(),
             options: RefCell::default(),
@@ -75,7 +76,7 @@ impl Array {
     }
 
     pub fn has_name_or_uuid(&self, name: &str) -> bool {
-        self.name == name || name.parse() == Ok(self.uuid)
+        *self.name == *name || name.parse() == Ok(self.uuid)
     }
 
     // The life cycle. `State` explains the queries that it shares a name with.

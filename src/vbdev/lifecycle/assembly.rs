@@ -13,7 +13,7 @@ use super::device::{Device, candidates};
 use super::engine::{self, Engine, Role};
 use super::registry::{ConfigLock, Registry};
 use super::state::{LastError, Transition};
-use super::{events, ownership, rejoin, resources, scan};
+use super::{events, names, ownership, rejoin, resources, scan};
 use crate::vbdev::io::{member, stack};
 use crate::vbdev::log::log;
 
@@ -43,8 +43,8 @@ pub async fn try_assemble(registry: &'static Registry, array: &Rc<Array>) {
     }
 }
 
-/// New settings may let a waiting array start, or mean that it should release its members. One
-/// whose engine failed keeps to its own schedule.
+/// New settings or a freed name may let a waiting array start, or mean that it should release its
+/// members. One whose engine failed keeps to its own schedule.
 pub async fn on_settings_changed(registry: &'static Registry) {
     for array in registry.arrays() {
         if !array.is_active() && !matches!(array.last_error(), Some(LastError::EngineFailed(_))) {
@@ -171,10 +171,32 @@ fn open_once(
     options: &Options,
     lock: &ConfigLock<'_>,
 ) -> Result<Rc<Engine>, Refusal> {
+    names::follow(array, survey, &mut registry.failover.borrow_mut());
     // An array that is restarting behind its bdev has the name already.
     if !array.is_active() {
+        if let Some(other) = registry.active_namesake(array) {
+            refuse!(
+                InUse,
+                "there is already a bdev {:?}, which is the array {other}. Give this one, {}, \
+                 another name with bdev_csraid_rename.",
+                array.name,
+                array.uuid
+            );
+        }
         registry.check_name_is_free(&array.name)?;
     }
+    open_under_any_name(registry, array, survey, how, options, lock)
+}
+
+/// The same, for an engine that will not have a bdev.
+pub fn open_under_any_name(
+    registry: &'static Registry,
+    array: &Rc<Array>,
+    survey: &Survey,
+    how: &Assembly,
+    options: &Options,
+    lock: &ConfigLock<'_>,
+) -> Result<Rc<Engine>, Refusal> {
     let devices = array.devices.borrow().clone();
     for device in survey.used.iter().map(|id| &devices[usize::from(id.0)]) {
         let name = &device.name;

@@ -11,7 +11,7 @@ fn create_call(registry: &Registry, array: &Array, defer: bool) -> Value {
     let running = array.engine().is_some();
     let members = devices.iter().filter(|device| device.id.is_some() || !running);
     let mut params = json!({
-        "name": array.name,
+        "name": *array.name,
         "uuid": array.uuid,
         "base_bdevs": members.map(|device| &device.name).collect::<Vec<_>>(),
     });

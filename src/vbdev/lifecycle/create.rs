@@ -6,8 +6,8 @@
 use std::rc::Rc;
 
 use csraid_engine::{
-    Assembly, Checksum, Format, Headroom, JournalMode, Level, MAX_DEVICES, Options, Refusal,
-    Severity, Spec, Uuid,
+    Assembly, Checksum, Contents, Format, Headroom, JournalMode, Level, MAX_DEVICES, Options,
+    Refusal, Severity, Spec, Uuid,
 };
 use serde::Deserialize;
 
@@ -61,7 +61,10 @@ pub async fn create(registry: &'static Registry, params: Create) -> Result<Strin
     registry.prune();
     let found = scan::read_unclaimed(registry, &names).await?;
     match params.existing_array(registry, &found)? {
-        Some(array) => params.start_existing(registry, &array, found, own_options, lock).await?,
+        Some(array) => {
+            params.start_existing(registry, &array, found, own_options, lock).await?;
+            return Ok(array.name.to_string());
+        }
         None => {
             let options = own_options.unwrap_or(settings.engine);
             let format = Format {
@@ -127,8 +130,8 @@ impl Create {
         if let Some(uuid) = self.uuid {
             let known = registry.by_uuid(uuid);
             let on_disk = held.iter().find(|(own, _)| *own == uuid).map(|(_, name)| *name);
-            return match on_disk.or(known.as_ref().map(|array| array.name.as_str())) {
-                Some(actual) => self.checked_array(registry, uuid, actual).map(Some),
+            return match on_disk.or(known.as_ref().map(|array| &*array.name)) {
+                Some(actual) => self.checked_array(registry, uuid, actual, found).map(Some),
                 None => refuse!(
                     Incomplete,
                     "none of {:?} holds the array {uuid}, and a call with a uuid never formats. \
@@ -151,18 +154,25 @@ impl Create {
                  of the one to start.",
                 self.base_bdevs
             ),
-            [uuid, ..] => self.checked_array(registry, uuid, name).map(Some),
+            [uuid, ..] => self.checked_array(registry, uuid, name, found).map(Some),
         }
     }
 
-    /// The registry's entry for an array, provided that this call has its name right.
+    /// The registry's entry for an array, provided that this call has its name right, or may have
+    /// one that it had before.
     fn checked_array(
         &self,
         registry: &Registry,
         uuid: Uuid,
         actual_name: &str,
+        found: &[Device],
     ) -> Result<Rc<Array>, Refusal> {
-        if actual_name != self.name {
+        let known =
+            registry.by_uuid(uuid).map(|it| it.devices.borrow().clone()).unwrap_or_default();
+        let was_renamed = found.iter().chain(&known).any(|device| {
+            matches!(&device.contents, Contents::Member(it) if it.array_uuid() == uuid && it.was_renamed())
+        });
+        if actual_name != self.name && !was_renamed {
             refuse!(Invalid, "the array {uuid} is called {actual_name:?}. Give that as the name.");
         }
         Ok(registry.get_or_insert(uuid, actual_name))
@@ -213,8 +223,9 @@ impl Create {
         };
         let lock = registry.lock().await?;
         let found = scan::read_unclaimed(registry, &names).await?;
-        let actual_name = registry.by_uuid(uuid).map_or(self.name.clone(), |it| it.name.clone());
-        let array = self.checked_array(registry, uuid, &actual_name)?;
+        let actual_name =
+            registry.by_uuid(uuid).map_or(self.name.clone(), |it| it.name.to_string());
+        let array = self.checked_array(registry, uuid, &actual_name, &found)?;
         if array.is_active() {
             return Ok(());
         }

@@ -63,7 +63,9 @@ pub enum Role {
     Serve,
     /// It is stopped as soon as it has started, and the array is opened again.
     Recover,
-    /// That has been tried, and gave this engine, or none.
+    /// It runs with no bdev for as long as an order takes, and whoever gave that stops it.
+    Order,
+    /// Recovery has been tried, and gave this engine, or none.
     Replaced(Option<Rc<Engine>>),
 }
 
@@ -250,6 +252,11 @@ impl Engine {
 
     pub fn only_recovers(&self) -> bool {
         matches!(self.role(), Role::Recover)
+    }
+
+    /// Whether it is never to have a bdev.
+    pub fn is_hidden(&self) -> bool {
+        matches!(self.role(), Role::Recover | Role::Order)
     }
 
     pub fn set_failure(&self, failure: Refusal) {

@@ -64,6 +64,7 @@ impl Handler {
             engine.set_role(Role::Serve);
         }
         match event {
+            Event::Started if matches!(engine.role(), Role::Order) => {}
             Event::Started if array.is_starting() && !engine.only_recovers() => {
                 match self.serve(engine) {
                     Ok(()) => {

@@ -78,7 +78,7 @@ fn check_request(
         refuse!(Invalid, "{name:?} would be new, but read_only is set. Turn that option off.");
     }
     let arrays = registry.arrays();
-    if let Some(other) = arrays.iter().find(|array| array.name == *name && array.is_listed()) {
+    if let Some(other) = arrays.iter().find(|array| *array.name == **name && array.is_listed()) {
         refuse!(
             InUse,
             "there is already an array {name:?} ({}), on other bdevs. Use another name, or stop \
@@ -113,9 +113,19 @@ async fn check_split_devices(registry: &Registry, names: &[String]) -> Result<()
 }
 
 /// `force` may be left in a configuration too, so it must not destroy what may be this very array,
-/// unrecognised because a later version wrote it or because reads are failing.
+/// unrecognised because it was renamed, a later version wrote it, or reads are failing.
 fn check_forceable(devices: &[Device]) -> Result<(), Refusal> {
     for Device { name, contents, .. } in devices {
+        if let Contents::Member(label) = contents
+            && label.was_renamed()
+        {
+            refuse!(
+                InUse,
+                "{name:?} holds {:?}, which was renamed and may be this array, so force does not \
+                 format it. Give that name; or, to destroy it, use csraid wipe.",
+                label.array_name()
+            );
+        }
         if let Contents::Unsupported(why) = contents {
             refuse!(
                 Damaged,

@@ -56,7 +56,7 @@ async fn claim_and_hot_add(
     if array.claim_on(&info.name).is_some() {
         refuse!(InUse, "{bdev:?} is already in {name:?}. Choose another bdev.");
     }
-    if stack::arrays_below(&info).contains(&array.name) {
+    if stack::arrays_below(&info).iter().any(|below| *below == *array.name) {
         refuse!(Invalid, "{bdev:?} lies on {name:?} itself. Choose a bdev that does not.");
     }
     member::check_format(&info)?;

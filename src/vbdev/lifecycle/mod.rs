@@ -14,6 +14,7 @@
 //! | [`create`], [`mod@format`], [`start`] | an operator makes or starts one |
 //! | [`events`] | its engine is launched, polled and torn down |
 //! | [`members`], [`rejoin`] | an operator changes its members; a member returns |
+//! | [`rename`], [`names`] | an operator renames it; it takes the name that its members have |
 //! | [`tune`] | its options are changed while it runs |
 //! | [`exports`] | its hosts' reservations are stored; it is marked for failover |
 //! | [`stop`] | it is deleted, or the application exits |
@@ -41,9 +42,11 @@ mod format;
 pub mod hotplug;
 pub mod members;
 mod memory_limit;
+mod names;
 mod ownership;
 pub mod registry;
 mod rejoin;
+pub mod rename;
 mod resources;
 mod scan;
 pub mod settings;

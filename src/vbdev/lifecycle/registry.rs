@@ -4,12 +4,13 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use csraid_engine::{Options, Refusal, Uuid};
+use csraid_engine::{Assembly, Options, Refusal, Uuid};
 use spdk::bdev::{self, Info};
 use spdk::task::{self, until};
 
 use super::array::Array;
 use super::device::Device;
+use super::names;
 use super::settings::Settings;
 use crate::history::History;
 use crate::vbdev::io::callbacks::Callbacks;
@@ -127,10 +128,16 @@ impl Registry {
         })
     }
 
-    /// Forgets devices that have gone, and then arrays of which nothing is left.
+    /// Forgets devices that have gone, and then arrays of which nothing is left. Those that are not
+    /// active take the name that their members have.
     pub fn prune(&self) {
         self.arrays().iter().for_each(|array| array.forget_vanished_devices());
         self.arrays.borrow_mut().retain(|array| !array.is_empty());
+        for array in self.arrays().iter().filter(|array| !array.is_active()) {
+            if let Some(survey) = array.survey(&Assembly::default()) {
+                names::follow(array, &survey, &mut self.failover.borrow_mut());
+            }
+        }
     }
 
     /// The array that an operator means by a name or UUID. Of several with one name, an active one
@@ -162,11 +169,18 @@ impl Registry {
 
     /// Refuses a name that a bdev has, or that an array is about to give to one.
     pub fn check_name_is_free(&self, name: &str) -> Result<(), Refusal> {
-        let is_reserved = self.arrays().iter().any(|array| array.name == name && array.is_active());
+        let is_reserved =
+            self.arrays().iter().any(|array| *array.name == *name && array.is_active());
         if is_reserved || bdev::find(name).is_some() {
             refuse!(InUse, "there is already a bdev {name:?}. Delete it, or use another name.");
         }
         Ok(())
+    }
+
+    /// Another array of this one's name, which has a bdev or is about to.
+    pub fn active_namesake(&self, array: &Array) -> Option<Uuid> {
+        let is_one = |it: &&Rc<Array>| *it.name == *array.name && it.uuid != array.uuid;
+        self.arrays.borrow().iter().filter(is_one).find(|it| it.is_active()).map(|it| it.uuid)
     }
 
     /// The array that has claimed this bdev.

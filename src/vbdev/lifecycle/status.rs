@@ -15,7 +15,11 @@ use super::registry::Registry;
 use super::state::LastError;
 
 pub fn of(registry: &Registry, array: &Array) -> Status {
-    Status { failover: registry.fails_over(array), ..as_run(registry, array) }
+    Status {
+        name: array.name.to_string(),
+        failover: registry.fails_over(array),
+        ..as_run(registry, array)
+    }
 }
 
 /// Adds to the history whatever has changed in an array. A start or a stop that is under way is no
@@ -33,7 +37,7 @@ fn as_run(registry: &Registry, array: &Array) -> Status {
     let Some(engine) = array.engine() else { return without_engine(registry, array) };
     let mut status = engine.status();
     let was_outrun = array.bdev().is_none() && engine.failure().is_some_and(|it| is_held(&it));
-    if was_outrun || (engine.only_recovers() && status.state != ArrayState::Failed) {
+    if was_outrun || (engine.is_hidden() && status.state != ArrayState::Failed) {
         status.state = ArrayState::Assembling;
     }
     if let (Some(report), Some(full)) = (&mut status.last_recovery, &*array.recovery.borrow())
@@ -189,7 +193,7 @@ fn obstacle(array: &Array, survey: Option<&Survey>) -> Option<String> {
 /// The last engine's final status, if there was one, with every member shown as missing.
 fn without_members(array: &Array) -> Status {
     let mut status = array.last_status.borrow().clone().unwrap_or_default();
-    (status.name, status.uuid, status.redundancy) = (array.name.clone(), array.uuid, 0);
+    (status.uuid, status.redundancy) = (array.uuid, 0);
     status.reservations = Default::default();
     for member in &mut status.base_bdevs_list {
         (member.state, member.slow) = (MemberState::Missing, false);

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::history::Events;
 use crate::vbdev::lifecycle::registry::Registry;
-use crate::vbdev::lifecycle::{start, status, stop};
+use crate::vbdev::lifecycle::{rename, start, status, stop};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -97,6 +97,17 @@ pub struct Upgrade {
 pub async fn upgrade(registry: &Registry, Upgrade { name }: Upgrade) -> Result<bool, Refusal> {
     let (_, engine) = status::require_serving(registry, &name)?;
     engine.order(Order::Upgrade).await.map(|()| true)
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Rename {
+    name: String,
+    new_name: String,
+}
+
+pub async fn rename(registry: &'static Registry, params: Rename) -> Result<Value, Refusal> {
+    Ok(json!({ "uuid": rename::rename(registry, &params.name, &params.new_name).await? }))
 }
 
 #[derive(Deserialize)]

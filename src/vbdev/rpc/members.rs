@@ -58,6 +58,7 @@ pub struct Probe {
 
 pub async fn probe(registry: &Registry, Probe { base_bdev }: Probe) -> Result<Value, Refusal> {
     let (bytes, contents) = foreign::probe(&registry.open_bdev(&member::find(&base_bdev)?)?).await;
+    let was_renamed = matches!(&contents, Contents::Member(label) if label.was_renamed());
     let mut found = match contents {
         Contents::Blank => json!({ "contents": "blank" }),
         Contents::Unreadable => json!({ "contents": "unreadable" }),
@@ -70,5 +71,8 @@ pub async fn probe(registry: &Registry, Probe { base_bdev }: Probe) -> Result<Va
         }),
     };
     found["bytes"] = bytes.into();
+    if was_renamed {
+        found["renamed"] = true.into();
+    }
     Ok(found)
 }

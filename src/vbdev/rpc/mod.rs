@@ -61,6 +61,7 @@ methods! {
     c"bdev_csraid_scrub" arrays::Scrub => arrays::scrub;
     c"bdev_csraid_grow" arrays::Grow => arrays::grow;
     c"bdev_csraid_upgrade" arrays::Upgrade => arrays::upgrade;
+    c"bdev_csraid_rename" arrays::Rename => arrays::rename;
     c"bdev_csraid_tune" options::Tune => options::tune;
     c"bdev_csraid_locate" arrays::Locate => arrays::locate;
     c"bdev_csraid_probe" members::Probe => members::probe;

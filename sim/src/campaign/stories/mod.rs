@@ -4,6 +4,7 @@ mod checksums;
 mod inline;
 mod logs;
 mod members;
+mod names;
 mod reservations;
 mod sectors;
 mod writes;
@@ -68,6 +69,8 @@ pub const STORIES: &[Story] = &[
     Story { name: "inline writes over damage", run: inline::writes_over_damage },
     Story { name: "a large discard of inline blocks", run: inline::large_discard },
     Story { name: "no space for inline blocks", run: inline::no_space },
+    Story { name: "rename", run: names::rename },
+    Story { name: "rename without a member", run: names::rename_without_a_member },
 ];
 
 /// Long enough for an idle lane to checkpoint, and to confirm that with a second root.

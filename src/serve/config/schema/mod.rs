@@ -133,7 +133,11 @@ fn array<'a>(
             .map_err(|_| format!("\"{text}\" is not a UUID; `csraid examine` prints it"))
     })?;
     if earlier.iter().any(|other| other.name == name) {
-        return Err(fields.error("name", format!("two arrays are called \"{name}\"")));
+        let message = format!(
+            "two arrays are called \"{name}\"; if both exist, list one under another name, with \
+             its `uuid`, and then use `csraid rename`"
+        );
+        return Err(fields.error("name", message));
     }
     if uuid.is_some() && earlier.iter().any(|other| other.uuid == uuid) {
         return Err(fields.error("uuid", "two arrays have this `uuid`; correct one"));
@@ -166,6 +170,7 @@ fn array<'a>(
     let exports = exports.transpose()?.unwrap_or_default();
     Ok(Array {
         uuid,
+        renamed: None,
         level,
         strip_size_kb: fields.parse("strip", values::strip)?.unwrap_or(64),
         journal: fields.parse("journal", |t| values::choice(t, &journals))?.unwrap_or_default(),
