@@ -13,7 +13,7 @@ use crate::serve::kernel::Kernel;
 use crate::serve::member::{Member, Source};
 use crate::serve::probe::{self, Action, Probe};
 use crate::serve::roster::Roster;
-use crate::serve::{MIB, attach, local, plan, preflight, shell, warn};
+use crate::serve::{MIB, attach, local, moved, plan, preflight, shell, warn};
 
 #[derive(Serialize)]
 struct Summary {
@@ -142,10 +142,11 @@ fn probe_member(member: &Member) -> Result<Vec<Probe>, Unusable> {
     Ok(found)
 }
 
-/// The YAML file, with the changes of members that `csraid serve` has noted beside it.
+/// The YAML file, with the members as `csraid serve` would find them.
 fn load(file: &Path) -> Result<Config> {
     let mut config = Config::load(file)?;
-    Roster::load(file)?.apply(&mut config);
+    let (_, dormant) = Roster::load(file)?.apply(&mut config);
+    moved::relocate(&mut config, &moved::load(file), &dormant);
     Ok(config)
 }
 

@@ -17,6 +17,7 @@ use spdk_bdev_csraid::signatures;
 
 use spdk_bdev_csraid::Flocked;
 
+use super::moved::medium;
 use super::os;
 
 #[derive(Debug)]
@@ -25,6 +26,8 @@ pub struct Disk {
     _flocked: Option<Flocked>,
     file: File,
     pub bytes: u64,
+    /// Of what was opened, whatever its path leads to later.
+    pub medium: Option<String>,
 }
 
 /// Why a member cannot be used. The text also says what to do about it.
@@ -131,7 +134,8 @@ impl Disk {
         }
         let mut file = options.open(path).map_err(failed)?;
         let bytes = file.seek(SeekFrom::End(0)).map_err(failed)?;
-        Ok(Self { _flocked: None, file, bytes })
+        let medium = file.metadata().ok().as_ref().and_then(medium::of);
+        Ok(Self { _flocked: None, file, bytes, medium })
     }
 
     /// What the bytes in `part` hold, taken as a device of their own.

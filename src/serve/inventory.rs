@@ -88,7 +88,7 @@ pub enum AttachState {
     Removed(Fingerprint),
     /// Let go, until `csraid add` brings it back.
     Released,
-    /// It had left its array before this start. It is attached only if the array misses a member,
+    /// It had left its array or its path before this start. It is attached only if the array misses a member,
     /// which may have taken its path or its place.
     Left,
 }
@@ -100,6 +100,10 @@ pub struct Entry {
     pub lock: Option<Disk>,
     /// It has left its array, and the next start is to do without it.
     pub has_left: bool,
+    /// What was at its path when it was last locked.
+    pub last_medium: Option<String>,
+    /// Its member has been found at another path, so it is no news that this one is empty.
+    pub is_vacated: bool,
     /// A command brought it in. If that fails, it is forgotten again.
     is_on_trial: bool,
 }
@@ -138,13 +142,22 @@ pub fn inventory() -> MutexGuard<'static, Inventory> {
 
 impl Entry {
     pub fn new(info: MemberInfo, state: AttachState) -> Self {
-        Self { info, state, lock: None, has_left: state == AttachState::Left, is_on_trial: false }
+        Self {
+            info,
+            state,
+            lock: None,
+            has_left: state == AttachState::Left,
+            is_on_trial: false,
+            last_medium: None,
+            is_vacated: false,
+        }
     }
 
     /// Does nothing if it is locked already, or is an NVMe member, which has no path to lock.
     pub fn take_lock(&mut self, read_only: bool) -> Result<(), Unusable> {
         if let (None, Some(path)) = (&self.lock, self.info.member.source.path()) {
-            self.lock = Some(Disk::lock(path, !read_only)?);
+            let disk = self.lock.insert(Disk::lock(path, !read_only)?);
+            (self.last_medium, self.is_vacated) = (disk.medium.clone(), false);
         }
         Ok(())
     }
@@ -159,6 +172,7 @@ impl Inventory {
         let bindings = bindings().0.clone();
         let info = |entry: &Entry| MemberInfo {
             attached: matches!(entry.state, AttachState::Attached(_)),
+            problem: entry.info.problem.clone().filter(|_| !entry.is_vacated),
             ..entry.info.clone()
         };
         TargetInfo {

@@ -16,6 +16,8 @@
 //! | `inventory`, `rpc` | the state of each member, and the RPCs that reach it |
 //! | `names` | which array each entry of the YAML stands for |
 //! | `roster` | changes of members and names that the YAML does not have, across restarts |
+//! | `moved` | finding a member whose path has changed |
+//! | `sidecar` | the files in which those two keep what they know |
 //! | `monitor` | starting the process for `on_event` and `metrics` |
 //! | `display`, `shell`, `os` | helpers, which the other commands share |
 
@@ -35,6 +37,7 @@ pub mod kernel;
 pub mod local;
 pub mod member;
 pub mod monitor;
+pub mod moved;
 pub mod names;
 pub mod offers;
 pub mod os;
@@ -44,6 +47,7 @@ pub mod probe;
 pub mod roster;
 mod rpc;
 pub mod shell;
+mod sidecar;
 pub mod socket;
 mod start;
 pub mod subsystem;

@@ -2,9 +2,7 @@
 //!
 //! It says only where to look for members. Their superblocks decide what each one is.
 
-use std::fs::{self, File, OpenOptions};
-use std::io::{self, ErrorKind, Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::io;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -14,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::config::{Array, Config};
 use super::disk::Disk;
 use super::member::{Member, Source};
-use super::{MIB, warn};
+use super::{sidecar, warn};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Roster {
@@ -61,15 +59,8 @@ impl Roster {
 
     pub fn load(yaml: &Path) -> Result<Self> {
         let path = path_beside(yaml);
-        let read = || match File::open(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Self::EMPTY),
-            file => {
-                let mut bytes = Vec::new();
-                file?.take(MIB).read_to_end(&mut bytes)?;
-                anyhow::Ok(serde_json::from_slice(&bytes)?)
-            }
-        };
-        read().with_context(|| {
+        let found = sidecar::load(&path).map(|found| found.unwrap_or(Self::EMPTY));
+        found.with_context(|| {
             format!(
                 "cannot read {}, which lists changes of members; list the right ones in the YAML, \
                  and delete it",
@@ -164,23 +155,8 @@ impl Roster {
             || self.renamed.iter().any(|renamed| renamed.array == array)
     }
 
-    /// Replaces the file whole, durably. With no changes there is none.
+    /// With no changes there is no file.
     pub fn save(&self, yaml: &Path) -> io::Result<()> {
-        let path = path_beside(yaml);
-        if *self == Self::EMPTY {
-            match fs::remove_file(&path) {
-                Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
-                removed => removed?,
-            }
-        } else {
-            let new = path.with_added_extension("new");
-            let _ = fs::remove_file(&new);
-            let mut file =
-                OpenOptions::new().write(true).create_new(true).mode(0o644).open(&new)?;
-            file.write_all(&serde_json::to_vec_pretty(self)?)?;
-            file.sync_all()?;
-            fs::rename(&new, &path)?;
-        }
-        File::open(path.parent().unwrap_or(&path))?.sync_all()
+        sidecar::save(&path_beside(yaml), Some(self).filter(|it| **it != Self::EMPTY))
     }
 }

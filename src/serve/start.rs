@@ -16,15 +16,19 @@ use super::file_io::FileIo;
 use super::idle::{self, Idle};
 use super::inventory::{AttachState, Entry, MemberInfo, inventory};
 use super::kernel::Kernel;
+use super::member::Member;
 use super::monitor::Monitor;
+use super::moved::Tracker;
 use super::names::{Bindings, bindings};
-use super::roster::{self, Roster};
-use super::supervise::{self, Exporter};
-use super::{app, arrays, local, member, plan, preflight, rpc, say, shell, socket, vhost};
+use super::roster::{self, Change, Roster};
+use super::supervise::{self, Exporter, MemberMonitor};
+use super::{app, arrays, local, member, moved, plan, preflight, rpc, say, shell, socket, vhost};
 
 pub fn run(file: &Path, config: &Config) -> Result<()> {
     let (saved, mut config) = (Roster::load(file)?, config.clone());
     let (changes, dormant) = saved.clone().apply(&mut config);
+    let records = moved::load(file);
+    let vacated = moved::relocate(&mut config, &records, &dormant);
     let config = &config;
     let cores = preflight::cores(&config.cores)?;
     let memory = preflight::memory(config, cores.len());
@@ -34,7 +38,7 @@ pub fn run(file: &Path, config: &Config) -> Result<()> {
     config.keys().try_for_each(preflight::check_keys)?;
     Kernel::default().check_huge_pages(config, memory)?;
     *bindings() = Bindings::new(config);
-    fill_inventory(file, config, &changes)?;
+    fill_inventory(file, config, &changes, vacated)?;
     inventory().saved = saved;
     inventory().dormant = dormant;
     config.exports().try_for_each(preflight::check_port)?;
@@ -68,9 +72,10 @@ pub fn run(file: &Path, config: &Config) -> Result<()> {
     app::run(&settings, || {
         idle::wake_for_rpcs(&socket);
         let mut exporter = Exporter::new(config, &client, devices);
-        start(config, &changes, &client, &mut exporter)?;
+        let mut members = MemberMonitor::new(&client, Tracker::new(config, records));
+        start(config, &changes, &client, &mut exporter, &mut members)?;
         monitor.ready();
-        supervise::run(&client, &mut exporter);
+        supervise::run(members, &mut exporter);
         Ok(())
     })?;
     socket_folder.keep();
@@ -80,7 +85,12 @@ pub fn run(file: &Path, config: &Config) -> Result<()> {
 }
 
 /// Lists every member in the inventory, and locks the files and devices that exist.
-fn fill_inventory(file: &Path, config: &Config, changes: &Roster) -> Result<()> {
+fn fill_inventory(
+    file: &Path,
+    config: &Config,
+    changes: &Roster,
+    vacated: Vec<Change>,
+) -> Result<()> {
     let mut inventory = inventory();
     inventory.config = std::path::absolute(file)?.to_string_lossy().into_owned().into();
     inventory.huge_pages = config.huge_pages;
@@ -94,10 +104,19 @@ fn fill_inventory(file: &Path, config: &Config, changes: &Roster) -> Result<()> 
         let info = MemberInfo::new(&change.array, change.member.clone(), true);
         inventory.entries.push(Entry::new(info, AttachState::Left));
     }
+    let is_configured = |member: &Member| {
+        !changes.added.iter().any(|change| change.member.source.same_address(&member.source))
+    };
+    for Change { array, member } in vacated {
+        let info = MemberInfo::new(&array, member.clone(), is_configured(&member));
+        let mut entry = Entry::new(info, AttachState::Left);
+        (entry.has_left, entry.is_vacated) = (false, true);
+        inventory.entries.push(entry);
+    }
     for array in &config.arrays {
         inventory.arrays.push(array.name.clone());
         for member in array.devices().cloned() {
-            let configured = changes.added.iter().all(|change| change.member != member);
+            let configured = is_configured(&member);
             let info = MemberInfo::new(&array.name, member, configured);
             let mut entry = Entry::new(info, AttachState::Pending(Instant::now()));
             if let Err(Unusable::Misconfigured(why)) = entry.take_lock(config.read_only()) {
@@ -114,6 +133,7 @@ fn start(
     changes: &Roster,
     client: &Client,
     exporter: &mut Exporter<'_>,
+    members: &mut MemberMonitor<'_>,
 ) -> Result<()> {
     // Turn `auto_assemble` off until every array has been probed. Otherwise the module would start
     // an array, which writes to it, as soon as its members were attached.
@@ -136,6 +156,7 @@ fn start(
     client.send(&options)?;
 
     exporter.poll()?;
+    members.take_notes()?;
     app::notify("READY=1");
     say(format_args!("ready; see `{}`", client.commands().line("status", &[], &[])));
     Ok(())

@@ -22,7 +22,8 @@ class ServeRig:
         self.export = Export(lab.port(), "nqn.2026-12.io.csraid:tank")
         listen = {"listen": f"127.0.0.1:{self.export.port}"}
         self.array = {"name": "tank", "members": files("a", "b", "c"), "export": listen, **array}
-        self.top = {"arrays": [self.array]}
+        # By default a loop device that is missing would be looked for in all of /dev.
+        self.top = {"arrays": [self.array], "search": ["data"]}
         self.target = None
 
     def yaml(self):

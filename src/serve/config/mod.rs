@@ -42,6 +42,8 @@ pub struct Config {
     pub metrics: Option<SocketAddr>,
     /// A program and its arguments, or nothing.
     pub on_event: Vec<String>,
+    /// The folders in which to look for a member that has moved. `None` is those of the members.
+    pub search: Option<Vec<PathBuf>>,
     /// The parameters of `bdev_csraid_set_options`.
     pub options: serde_json::Map<String, serde_json::Value>,
     pub arrays: Vec<Array>,

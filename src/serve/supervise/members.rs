@@ -17,6 +17,7 @@ use crate::serve::disk::Unusable;
 use crate::serve::inventory::{AttachState, Entry, Fingerprint, MemberInfo, Release, inventory};
 use crate::serve::kernel::Kernel;
 use crate::serve::member::{Member, Source};
+use crate::serve::moved::Tracker;
 use crate::serve::names::bindings;
 use crate::serve::{aio_names, app, attach, is_active, is_running, plan, say, warn};
 
@@ -27,6 +28,7 @@ const HOLD_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct MemberMonitor<'a> {
     client: &'a Client,
+    tracker: Tracker<'a>,
     /// The bdevs that their running array listed at the last poll.
     in_array: HashSet<String>,
     /// The bdevs that their array has listed with a slot, present or not.
@@ -98,9 +100,10 @@ fn misses_a_member(arrays: &[Status], name: &str) -> bool {
 }
 
 impl<'a> MemberMonitor<'a> {
-    pub fn new(client: &'a Client) -> Self {
+    pub fn new(client: &'a Client, tracker: Tracker<'a>) -> Self {
         Self {
             client,
+            tracker,
             in_array: HashSet::new(),
             had_slot: HashSet::new(),
             checked: HashSet::new(),
@@ -114,15 +117,26 @@ impl<'a> MemberMonitor<'a> {
         self.is_awaited
     }
 
+    /// The arrays, by their names in the YAML.
+    fn arrays(&self) -> Result<Vec<Status>> {
+        let mut arrays = self.client.arrays()?;
+        bindings().observe(&arrays);
+        bindings().name_as_listed(&mut arrays);
+        Ok(arrays)
+    }
+
+    /// Notes which file or drive each member is, as each poll does.
+    pub fn take_notes(&mut self) -> Result<()> {
+        self.arrays().map(|arrays| self.tracker.take_notes(&arrays))
+    }
+
     /// Brings the inventory up to date with SPDK's bdevs, and attaches the members that are due.
     pub fn poll(&mut self) -> Result<()> {
         let asked = Instant::now();
         let before: Vec<_> =
             inventory().entries.iter().map(|e| (e.info.member.name.clone(), e.state)).collect();
         let bdevs = self.client.bdevs()?;
-        let mut arrays = self.client.arrays()?;
-        bindings().observe(&arrays);
-        bindings().name_as_listed(&mut arrays);
+        let arrays = self.arrays()?;
         let runs = |name: &String| arrays.iter().any(|it| it.name == *name && is_running(it));
         self.is_awaited = !inventory().arrays.iter().all(runs);
         let mut due = Vec::new();
@@ -187,6 +201,11 @@ impl<'a> MemberMonitor<'a> {
         }
         self.lock_unknown_files(&bdevs);
         self.update_roster(&arrays);
+        self.tracker.take_notes(&arrays);
+        for split in self.tracker.search(&arrays).iter().filter_map(plan::split) {
+            // SPDK refuses one that it has under that name already.
+            _ = self.client.send(&split);
+        }
         self.detach_departed(&arrays)
     }
 
@@ -205,7 +224,7 @@ impl<'a> MemberMonitor<'a> {
                     self.had_slot.extend(member.slot.map(|_| bdev));
                 }
                 None if array.state == ArrayState::Online => {
-                    entry.has_left |= self.had_slot.remove(&bdev);
+                    entry.has_left |= self.had_slot.remove(&bdev) && !entry.is_vacated;
                 }
                 None => {}
             }

@@ -12,9 +12,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 pub use self::exports::Exporter;
-use self::members::MemberMonitor;
-pub use self::members::lock_and_attach;
-use super::client::Client;
+pub use self::members::{MemberMonitor, lock_and_attach};
 use super::{app, warn};
 
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
@@ -23,10 +21,9 @@ const FAST_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Polls until a signal tells the target to stop. Members have a thread of their own, since one that
 /// cannot be reached holds it up for seconds, and hosts must not wait for that.
-pub fn run(client: &Client, exporter: &mut Exporter<'_>) {
+pub fn run(mut members: MemberMonitor<'_>, exporter: &mut Exporter<'_>) {
     thread::scope(|scope| {
         scope.spawn(|| {
-            let mut members = MemberMonitor::new(client);
             repeat(|| members.poll().map(|()| members.is_awaited()));
         });
         repeat(|| exporter.poll().map(|()| exporter.is_waiting() || exporter.has_failover()));

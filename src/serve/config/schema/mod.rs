@@ -5,7 +5,7 @@ mod keys;
 mod members;
 mod options;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use csraid_engine::{JournalMode, Level, Uuid};
 use serde_json::Map;
@@ -33,6 +33,7 @@ const TOP: &[&str] = &[
     "nvme_copy",
     "metrics",
     "on_event",
+    "search",
     "options",
 ];
 const ARRAY: &[&str] = &[
@@ -88,9 +89,18 @@ pub fn read(root: &Node, folder: &Path) -> NodeResult<Config> {
         nvme_copy: top.parse("nvme_copy", values::boolean)?.unwrap_or(true),
         metrics: top.parse("metrics", values::metrics)?,
         on_event: top.get("on_event").map_or(Ok(Vec::new()), |node| program(node, folder))?,
+        search: top.get("search").map(|_| folders(&top, folder)).transpose()?,
         options: top.get("options").map_or(Ok(Map::new()), options::read)?,
         arrays,
     })
+}
+
+fn folders(top: &Fields<'_>, base: &Path) -> NodeResult<Vec<PathBuf>> {
+    let folder = |text: &str| match text.trim_end_matches('/') {
+        "." => Ok(base.into()),
+        _ => values::path(base, text),
+    };
+    top.list("search")?.iter().map(|node| node.parse("`search`", folder)).collect()
 }
 
 /// A program with a slash in its name is a path, like any other in the file.
