@@ -5,6 +5,8 @@ mod file;
 pub mod history;
 #[doc(hidden)]
 pub mod signatures;
+#[doc(hidden)]
+pub mod text;
 mod vbdev;
 #[doc(hidden)]
 pub mod volume_list;

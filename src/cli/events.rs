@@ -8,7 +8,7 @@ use serde_json::json;
 use spdk_bdev_csraid::history::{Event, Events, Gravity};
 
 use super::table::{BAD, PLAIN, WARNING, paint};
-use super::{args, show};
+use super::{args, show_painted};
 use crate::serve::client::Client;
 use crate::serve::{display, os, warn};
 
@@ -56,7 +56,7 @@ pub fn run(args: &args::Events) -> Result<()> {
         let is_wanted =
             |it: &&Event| args.array.as_ref().is_none_or(|name| [name, ""].contains(&&*it.array));
         for event in events.iter().filter(is_wanted) {
-            if !show(if args.json { json!(event).to_string() } else { line(event) }) {
+            if !show_painted(&if args.json { display::json(event) } else { line(event) }) {
                 return Ok(());
             }
         }

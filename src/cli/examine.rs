@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::offline::{Part, distinct, parts};
 use super::table::{self, BOLD, PLAIN, paint};
-use super::{show, show_json, status};
+use super::{show_json, show_painted, status};
 use crate::serve::disk::Disk;
 use crate::serve::display;
 
@@ -111,7 +111,7 @@ pub fn examine(devices: &[PathBuf], json: bool) -> Result<()> {
         });
         pages.extend(others.reduce(|page, line| page + "\n" + &line));
         if !pages.is_empty() {
-            show(pages.join("\n\n"));
+            show_painted(&pages.join("\n\n"));
         }
     }
     if !errors.is_empty() {

@@ -5,11 +5,10 @@ use std::thread;
 use anyhow::Result;
 use csraid_engine::Status;
 use serde::Serialize;
-use serde_json::json;
 
 use super::table::{self, BOLD, PLAIN, WARNING};
 use super::traffic::{Totals, Traffic};
-use super::{args, show};
+use super::{args, show_painted};
 use crate::serve::client::Client;
 use crate::serve::{display, is_running};
 
@@ -133,7 +132,7 @@ pub fn run(args: &args::Iostat) -> Result<()> {
         thread::sleep(args.interval);
         let now = Sample::fetch(&client, only)?;
         let lines = now.since(&before);
-        if !show(if args.json { json!(lines).to_string() } else { render(&lines) }) {
+        if !show_painted(&if args.json { display::json(&lines) } else { render(&lines) }) {
             break;
         }
         before = now;

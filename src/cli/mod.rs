@@ -30,7 +30,7 @@ use clap::Parser;
 
 use self::args::{Cli, Command};
 use crate::serve::config::Config;
-use crate::serve::{self, warn};
+use crate::serve::{self, display, warn};
 
 /// `EX_USAGE`. clap would exit with 2, which from `status` means that data is lost.
 const USAGE: u8 = 64;
@@ -86,14 +86,23 @@ fn serve(args: args::Serve) -> Result<()> {
     serve::run(&args.file, &config)
 }
 
-/// Prints a line, in colour only on a terminal. Returns false if the pipe is closed, and does not
-/// panic: a command that is piped to `head` must still finish its work.
+/// Prints text, with whatever would drive a terminal spelt out. Returns false if the pipe is closed,
+/// and does not panic: a command that is piped to `head` must still finish its work.
 fn show(text: impl Display) -> bool {
+    show_painted(&display::printable_lines(&text.to_string()))
+}
+
+/// The same for what `table` has made safe. It is in colour only on a terminal.
+fn show_painted(text: &str) -> bool {
     anstream::stdout().write_all(format!("{text}\n").as_bytes()).is_ok()
 }
 
 fn show_json(value: &impl serde::Serialize) -> Result<()> {
-    Ok(writeln!(std::io::stdout(), "{}", serde_json::to_string_pretty(value)?)?)
+    Ok(writeln!(
+        std::io::stdout(),
+        "{}",
+        display::printable_json(&serde_json::to_string_pretty(value)?)
+    )?)
 }
 
 #[test]

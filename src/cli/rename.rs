@@ -6,6 +6,7 @@ use serde_json::json;
 use super::args::Rename;
 use super::show;
 use crate::serve::client::Client;
+use crate::serve::display;
 use crate::serve::inventory::TargetInfo;
 use crate::serve::names::{Binding, Note};
 use crate::serve::subsystem::Subsystem;
@@ -64,13 +65,15 @@ fn advise(client: &Client, binding: &Binding, new: &str) -> Result<()> {
         true => "This lasts across restarts. To keep the YAML true as well: in",
         false => "Unless it has the array's `uuid`, on every head: in",
     };
-    // A JSON string is also a YAML one.
-    let (file, old) = (target.config.display(), json!(binding.listed));
-    show(format_args!("{lead} {file}, change `name: {old}` to `name: {}`.", json!(new)));
+    let (file, old) = (target.config.display(), display::json(&binding.listed));
+    show(format_args!("{lead} {file}, change `name: {old}` to `name: {}`.", display::json(new)));
     let exported = Subsystem::all(client)?.into_iter().find(|it| it.exports(new));
     show(match exported {
         Some(it) => {
-            format!("With that, set `nqn: {}` in its `export`, or hosts lose it.", json!(it.nqn))
+            format!(
+                "With that, set `nqn: {}` in its `export`, or hosts lose it.",
+                display::json(&it.nqn)
+            )
         }
         None => "An `export` takes its NQN from that name, unless it has an `nqn`.".into(),
     });

@@ -1,6 +1,7 @@
 //! Sizes, counts, times and untrusted names, formatted for people.
 
 use csraid_engine::Status;
+pub use spdk_bdev_csraid::text::{is_unsafe, printable, printable_json, printable_lines};
 
 const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
 
@@ -44,6 +45,11 @@ pub fn duration(seconds: u64) -> String {
     }
 }
 
+/// A line of JSON. A string in it is also a YAML one.
+pub fn json(value: impl serde::Serialize) -> String {
+    printable_json(&serde_json::json!(value).to_string())
+}
+
 /// The name of an enum's variant, such as a state or a mode, as the RPCs spell it.
 pub fn variant(value: impl serde::Serialize) -> String {
     serde_json::json!(value).as_str().unwrap_or_default().into()
@@ -52,19 +58,6 @@ pub fn variant(value: impl serde::Serialize) -> String {
 pub fn checksums(array: &Status) -> String {
     let inline = ", inline: a lost overwrite is not caught";
     format!("{} checksums{}", array.checksum, if array.inline_checksums { inline } else { "" })
-}
-
-/// Escapes control characters, so that a name read from a disk cannot drive the terminal.
-pub fn printable(text: &str) -> String {
-    let mut shown = String::new();
-    for letter in text.chars() {
-        if letter.is_control() {
-            shown.extend(letter.escape_default());
-        } else {
-            shown.push(letter);
-        }
-    }
-    shown
 }
 
 #[cfg(test)]
@@ -83,10 +76,5 @@ mod tests {
     fn durations() {
         let shown = [59, 61, 7260, 90_000].map(duration);
         assert_eq!(shown, ["59 s", "1 min 1 s", "2 h 1 min", "1 day 1 h"]);
-    }
-
-    #[test]
-    fn escapes_reach_no_terminal() {
-        assert_eq!(printable("é\x1b[2J\n"), "é\\u{1b}[2J\\n");
     }
 }

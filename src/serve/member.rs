@@ -144,7 +144,10 @@ impl Source {
         match self {
             Self::File { path, .. } | Self::Device { path } => {
                 let parts: Vec<_> = path.components().collect();
-                let tail = |from| parts[from..].iter().collect::<PathBuf>().display().to_string();
+                // SPDK logs the names of bdevs as they are.
+                let tail = |from| {
+                    display::printable(&parts[from..].iter().collect::<PathBuf>().to_string_lossy())
+                };
                 (0..parts.len()).rev().map(tail).collect()
             }
             Self::Pcie { address, .. } => vec![address.clone()],
@@ -157,8 +160,7 @@ impl Source {
 
     /// The entry that lists it in the YAML.
     pub fn yaml(&self) -> String {
-        // A JSON string is also a YAML one.
-        let pair = |key: &str, text: &str| format!("{key}: {}", serde_json::Value::from(text));
+        let pair = |key: &str, text: &str| format!("{key}: {}", display::json(text));
         let key = match self {
             Self::File { .. } => "file",
             Self::Device { .. } => "device",

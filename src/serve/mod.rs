@@ -77,11 +77,15 @@ pub fn has_name_or_uuid(array: &Status, name_or_uuid: &str) -> bool {
     array.name == name_or_uuid || name_or_uuid.parse() == Ok(array.uuid)
 }
 
+fn own_line(line: impl Display) -> String {
+    display::printable_lines(&format!("csraid: {line}\n"))
+}
+
 /// Unlike `println!`, this does not panic on a closed pipe, so the target goes on serving.
 fn say(line: impl Display) {
-    let _ = io::stdout().write_all(format!("csraid: {line}\n").as_bytes());
+    let _ = io::stdout().write_all(own_line(line).as_bytes());
 }
 
 pub fn warn(line: impl Display) {
-    let _ = io::stderr().write_all(format!("csraid: {line}\n").as_bytes());
+    let _ = io::stderr().write_all(own_line(line).as_bytes());
 }

@@ -3,8 +3,18 @@
 use std::borrow::Cow;
 use std::path::Path;
 
+use super::display;
+
 /// Quotes one word, if the shell needs that.
 pub fn quote(word: &str) -> Cow<'_, str> {
+    // Shown raw they would drive the terminal, and spelt out in plain quotes they would be other text.
+    if word.contains(display::is_unsafe) {
+        let spell = |byte: u8| match byte {
+            b' '..=b'~' if !b"'\\!".contains(&byte) => char::from(byte).to_string(),
+            _ => format!("\\{byte:03o}"),
+        };
+        return format!("$'{}'", word.bytes().map(spell).collect::<String>()).into();
+    }
     // Only a NUL cannot be quoted, and no name or path holds one.
     shlex::try_quote(word).unwrap_or(Cow::Borrowed("''"))
 }

@@ -4,6 +4,7 @@ use csraid_engine::Severity;
 use spdk::log::Level;
 
 use super::identity::MODULE;
+use crate::text::printable;
 
 /// Logs a line about `subject`, which is the name of an array or a bdev.
 #[track_caller]
@@ -13,5 +14,5 @@ pub fn log(severity: Severity, subject: &str, message: &str) {
         Severity::Warning => Level::Warning,
         Severity::Error => Level::Error,
     };
-    spdk::log::write(level, MODULE, &format!("{subject}: {message}"));
+    spdk::log::write(level, MODULE, &printable(&format!("{subject}: {message}")));
 }

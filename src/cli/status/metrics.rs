@@ -6,7 +6,7 @@ use csraid_engine::{ArrayState, ErrorCounts, MemberStatus, Progress, ScrubState,
 use spdk_bdev_csraid::volume_list::VolumeList;
 
 use super::{FAILED, Snapshot, hit_ratio};
-use crate::serve::display::variant;
+use crate::serve::display::{printable_lines, variant};
 
 pub type Labels = Vec<(&'static str, String)>;
 type Reading = fn(&Status) -> Option<f64>;
@@ -108,7 +108,9 @@ pub fn member_labels(array: &Status, member: &MemberStatus) -> Labels {
 /// What goes between the braces.
 pub fn label_text(labels: &Labels) -> String {
     let pairs = labels.iter().map(|(label, text)| {
-        let text = text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
+        // The format has an escape for a line's end, and for no other control character.
+        let text =
+            printable_lines(text).replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
         format!("{label}=\"{text}\"")
     });
     pairs.collect::<Vec<_>>().join(",")

@@ -20,14 +20,14 @@ use csraid_engine::{ArrayState, ChecksumMemory, Status, Uuid};
 use spdk_bdev_csraid::volume_list::VolumeList;
 
 use super::progress::Eta;
-use super::{args, show, show_json};
+use super::{args, show_json, show_painted};
 use crate::serve::client::Client;
 use crate::serve::config::Config;
 use crate::serve::inventory::TargetInfo;
 use crate::serve::member::Member;
 use crate::serve::offers::Offer;
 use crate::serve::shell::CommandLines;
-use crate::serve::{has_name_or_uuid, is_running};
+use crate::serve::{display, has_name_or_uuid, is_running};
 
 pub use self::advice::layout_limits;
 pub use self::text::{member_style, scrub_result};
@@ -179,7 +179,7 @@ pub fn run(args: &args::Status) -> Result<u8> {
     } else if args.prometheus {
         write!(io::stdout(), "{}", snapshot.metrics(&client, false)?)?;
     } else {
-        show(text::render(&snapshot));
+        show_painted(&text::render(&snapshot));
     }
     Ok(snapshot.health())
 }
@@ -192,9 +192,7 @@ fn watch(client: &Client, args: &args::Status) -> u8 {
     let mut shown = String::new();
     loop {
         let (health, page) = match Snapshot::fetch(client, args.array.as_deref()) {
-            Ok(snapshot) if args.json => {
-                (snapshot.health(), serde_json::json!(snapshot.arrays).to_string())
-            }
+            Ok(snapshot) if args.json => (snapshot.health(), display::json(&snapshot.arrays)),
             Ok(mut snapshot) => {
                 for array in &snapshot.arrays {
                     let eta = etas.entry(array.uuid).or_default();
@@ -206,15 +204,15 @@ fn watch(client: &Client, args: &args::Status) -> u8 {
                 (snapshot.health(), text::render(&snapshot) + "\n")
             }
             Err(error) if args.json => {
-                (NO_ANSWER, serde_json::json!({"error": format!("{error:#}")}).to_string())
+                (NO_ANSWER, display::json(serde_json::json!({"error": format!("{error:#}")})))
             }
-            Err(error) => (NO_ANSWER, format!("{error:#}\n")),
+            Err(error) => (NO_ANSWER, display::printable_lines(&format!("{error:#}\n"))),
         };
         if page != shown {
             if redraw {
                 let _ = write!(io::stdout(), "\x1b[H\x1b[J");
             }
-            if !show(&page) {
+            if !show_painted(&page) {
                 return health;
             }
             shown = page;
