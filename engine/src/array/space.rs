@@ -54,6 +54,19 @@ impl Space {
         self.is_starved() || (last != 0 && now < last + RECENT)
     }
 
+    /// For [`Self::note_failed_write`], as a write begins. `None` if it may fail at once.
+    #[inline]
+    pub fn last_refusal(&self) -> Option<Micros> {
+        (!self.is_starved()).then(|| self.last_refusal.load(Relaxed))
+    }
+
+    /// A write is answered only once all of it has ended, which may be long after part was refused.
+    pub fn note_failed_write(&self, refusal_before: Option<Micros>, now: Micros) {
+        if refusal_before != Some(self.last_refusal.load(Relaxed)) {
+            self.last_refusal.store(now, Relaxed);
+        }
+    }
+
     pub fn note_refusal(&self, members: &Members, device: DeviceId, now: Micros) {
         self.last_refusal.store(now, Relaxed);
         if !Devices::from_bits(self.full.fetch_or(Devices::of(device).bits(), Relaxed))

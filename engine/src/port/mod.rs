@@ -195,6 +195,7 @@ impl Driven for Port {
             self.array.shared_lanes.iter().for_each(|lane| lane.mailbox.fail_all());
         }
         while let Some((id, result)) = self.requests.next_answer() {
+            self.requests.explain(&self.array, id, result, now);
             self.arrived(id, result);
             worked = true;
         }

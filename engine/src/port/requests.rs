@@ -8,7 +8,7 @@ use std::sync::Arc;
 use crate::array::{Array, Inbox, Job, JobKind, Margins};
 use crate::buffer::HostMemory;
 use crate::units::HostBlock;
-use crate::{Busy, Request, RequestError, RequestKind};
+use crate::{Busy, Micros, Request, RequestError, RequestKind};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RequestId(u32);
@@ -42,6 +42,8 @@ pub struct OpenRequest {
     tag: u64,
     /// Lanes that have been given their piece, one bit each.
     lanes_posted: u32,
+    /// When a member last had no space, as of the first of those.
+    refusal_before: Option<Micros>,
     /// Pieces in flight, and one more until all are cut.
     references: u32,
     result: Result<(), RequestError>,
@@ -78,6 +80,7 @@ impl Requests {
             margins: Margins::NONE,
             tag: 0,
             lanes_posted: 0,
+            refusal_before: None,
             references: 0,
             result: Ok(()),
         };
@@ -113,6 +116,7 @@ impl Requests {
             margins: Margins::NONE,
             tag,
             lanes_posted: 0,
+            refusal_before: None,
             references: 1,
             result: Ok(()),
         };
@@ -136,6 +140,9 @@ impl Requests {
     /// if the pieces ran out first.
     pub fn post_to_each_lane(&mut self, array: &Array, id: RequestId, kind: JobKind) -> bool {
         let (layout, Extent { first, blocks, .. }) = (&array.layout, self.request(id).extent);
+        if self.request(id).lanes_posted == 0 {
+            self.request(id).refusal_before = array.space.last_refusal();
+        }
         let band_blocks = layout.band_rows * layout.data as u64;
         let bands = first.0 / band_blocks..=(first.0 + blocks - 1) / band_blocks;
         for lane in bands.take(layout.shards as usize).map(|band| layout.lane_of_band(band)) {
@@ -178,6 +185,21 @@ impl Requests {
     #[inline]
     pub fn next_answer(&self) -> Option<(PieceId, Result<(), RequestError>)> {
         self.inbox.pop().map(|(tag, result)| (PieceId(tag), result))
+    }
+
+    /// Call it before a lane's answer ends a piece, so that the host can be told why its write fails.
+    #[inline]
+    pub fn explain(
+        &self,
+        array: &Array,
+        id: PieceId,
+        result: Result<(), RequestError>,
+        now: Micros,
+    ) {
+        let open = &self.requests[self.pieces[id.0 as usize].request.index()];
+        if open.result.and(result) == Err(RequestError::Failed) && open.lanes_posted != 0 {
+            array.space.note_failed_write(open.refusal_before, now);
+        }
     }
 
     #[inline]

@@ -5,7 +5,7 @@ use csraid_engine::{
     ArrayState, ErrorCounts, Order, RequestError, Role, ScrubAction, ScrubState, Shape,
 };
 use csraid_sim::check::layout::Region;
-use csraid_sim::{Leniency, Phase, Shortage};
+use csraid_sim::{Leniency, Phase, Shortage, Speed};
 
 use super::*;
 
@@ -27,6 +27,22 @@ fn write_past_the_room(world: &mut World) -> Checked<u32> {
         failed += u32::from(world.request(RequestKind::Write, first, blocks)?.is_err());
     }
     Ok(failed)
+}
+
+/// The checker takes a failed write only if its host would be told "capacity exceeded".
+#[test]
+fn a_write_that_ends_long_after_its_refusal_still_says_why() {
+    on_blank(
+        ALL,
+        |_| {},
+        |world| {
+            granted(world.create(false))?;
+            world.set_all_speeds(Speed::latency(2_000_000));
+            world.shortage = Some(Shortage { only: Some(Region::Data), ..Shortage::default() });
+            assert_eq!(world.request(RequestKind::Write, 0, 2)?, FAILED);
+            Ok(())
+        },
+    );
 }
 
 #[test]
