@@ -20,6 +20,8 @@ pub async fn probe(member: &Arc<Member>) -> (u64, Contents) {
 }
 
 async fn search(member: &Arc<Member>, bytes: u64) -> io::Result<Vec<Signature>> {
+    // Or each read would connect to a remote member anew, which with keys takes most of a second.
+    let _channel = member.channel();
     let mut sample = unblock(move || Sample::new(bytes)).await?;
     loop {
         let wanted;
