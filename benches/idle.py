@@ -79,7 +79,7 @@ def _first_reads(served: Served, idle: str) -> list[float]:
 
 
 def _waking(served: Served, rounds: int) -> Result:
-    """A virtual machine's stalls make the slowest reads, asleep or not. So both sides' are shown."""
+    """A virtual machine's stalls make the slowest reads, asleep or not, so both are shown."""
     turns = [[_first_reads(served, idle) for idle in ("sleep", "poll")] for _ in range(rounds)]
     ours, theirs = (sorted(sum(side, [])) for side in zip(*turns, strict=True))
     detail = (

@@ -18,7 +18,7 @@ def reactors(target):
 
 
 def naps(reactor):
-    """How many descriptors it is asleep on, or 0. The first is for messages, and the rest sockets."""
+    """How many descriptors it is asleep on, or 0. All but the first are sockets."""
     call = (reactor / "syscall").read_text().split()
     return int(call[2], 16) if call[0] == PPOLL else 0
 
@@ -48,7 +48,9 @@ def test_every_core_sleeps_with_a_host_connected_and_wakes_for_it(lab, kind):
             for reactor in reactors(target):
                 target.wait_for(lambda it=reactor: naps(it), "a reactor to sleep")
             # Each reactor has one of the host's two queues, or one has both.
-            target.wait_for(lambda: watched_sockets(target) > CORES, "the host's sockets and the RPC's")
+            target.wait_for(
+                lambda: watched_sockets(target) > CORES, "the host's sockets and the RPC's"
+            )
             data = noise(300, seed=seed)
             host.write(0, data)
             assert host.read(0, 300) == data

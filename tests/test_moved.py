@@ -88,7 +88,9 @@ def test_a_file_that_holds_something_else_or_has_left_is_not_taken(lab):
 
 @pytest.mark.parametrize("name", [None, "bay 1"])
 def test_a_member_that_comes_back_elsewhere_rejoins_a_running_array(lab, name):
-    rig = filled(lab, members=[{**files("a")[0], **({"name": name} if name else {})}, *files(*"bc")])
+    rig = filled(
+        lab, members=[{**files("a")[0], **({"name": name} if name else {})}, *files(*"bc")]
+    )
     target, old = rig.serve(), name or "a.img"
     (rig.data / "a.img").rename(lab.dir / "unplugged")
     target.rpc("bdev_aio_delete", name=old)
@@ -105,7 +107,9 @@ def test_one_device_and_a_member_that_was_added_are_found_too(lab):
     rig = filled(lab)
     rig.serve()
     rig.run("replace", "tank", "a.img", rig.data / "d.img", "--size", "64MiB", "--wait")
-    rig.target.wait_for(lambda: "d.img" in (lab.dir / "array.yaml.identities").read_text(), "a note")
+    rig.target.wait_for(
+        lambda: "d.img" in (lab.dir / "array.yaml.identities").read_text(), "a note"
+    )
     rig.target.stop()
     (rig.data / "d.img").rename(rig.data / "e.img")
     lab.file("data/d.img")

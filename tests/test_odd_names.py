@@ -12,7 +12,7 @@ from harness.target import Export
 ARRAY = """-a "b" $(touch x) `touch y` 'c' \\ é!"""
 # These would set a terminal's title, clear it, and turn the line around.
 CONTROLS = "\x1b]0;t\x07\x9b2J\r\u202e"
-MEMBER, FILE = f"m'$(touch x){CONTROLS}\n", f"data/f \"$(touch x){CONTROLS}\n.img"
+MEMBER, FILE = f"m'$(touch x){CONTROLS}\n", f'data/f "$(touch x){CONTROLS}\n.img'
 RAW = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202e]")
 OWN_COLOURS = re.compile(r"\x1b\[\d+m")
 

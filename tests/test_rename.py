@@ -32,7 +32,7 @@ def test_a_host_stays_connected_and_the_old_yaml_still_serves_it(lab):
     target = rig.serve()
     uuid, data = target.array("tank")["uuid"], noise(64)
     with rig.export.connect() as host:
-        writes = [host.submit_write(block, data[: 4096]) for block in range(16)]
+        writes = [host.submit_write(block, data[:4096]) for block in range(16)]
         said = rig.run("rename", "tank", "pond")
         assert rig.export.nqn in said and "lasts across restarts" in said
         host.wait(*writes)
