@@ -62,6 +62,21 @@ def test_a_host_stays_connected_and_the_old_yaml_still_serves_it(lab):
     assert "renamed" not in json.loads((lab.dir / "array.yaml.members").read_text())
 
 
+def test_volumes_go_by_the_new_name(lab):
+    rig = ServeRig(lab, volumes=True)
+    target, data = rig.serve(), noise(8)
+    rig.run("volume", "create", "tank/a", "8MiB")
+    with rig.export.connect() as host:
+        rig.run("rename", "tank", "pond")
+        rig.run("status", "--serving")
+        host.write(0, data)
+        rig.run("volume", "snapshot", "pond/a", "b")
+    target.stop()
+    rig.serve()
+    with rig.export.connect(namespace=2) as host:
+        assert host.read(0, 8) == data
+
+
 def test_a_stopped_array_stays_stopped_and_a_member_that_was_away_catches_up(lab):
     rig = ServeRig(lab)
     target, data = rig.serve(), noise(16)

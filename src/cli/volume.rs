@@ -10,7 +10,7 @@ use spdk_bdev_csraid::volume_list::{VolumeInfo, VolumeList};
 
 use super::args::Socket;
 use super::table::{self, BOLD, PLAIN, paint};
-use super::{show, show_json};
+use super::{show, show_json, show_painted};
 use crate::serve::client::Client;
 use crate::serve::config::values;
 use crate::serve::offers::{Access, Offer};
@@ -205,7 +205,7 @@ fn list(client: &Client, array: Option<&str>, json: bool) -> Result<()> {
         show("No running array of this target has `volumes: true`.");
     }
     for list in &lists {
-        show(format_args!("{}: {}", paint(BOLD, &list.array), summary(list)));
+        show_painted(&format!("{}: {}", paint(BOLD, &list.array), summary(list)));
         let row = |it: &VolumeInfo| {
             let (kind, parent) = (
                 if it.snapshot { "snapshot" } else { "volume" },
@@ -220,7 +220,7 @@ fn list(client: &Client, array: Option<&str>, json: bool) -> Result<()> {
         let mut lines = table::lines(&headings, 4, list.volumes.iter().map(row).collect());
         lines.retain(|_| !list.volumes.is_empty());
         lines.extend(warning(list).iter().flat_map(|it| table::wrap(it)));
-        lines.iter().for_each(|line| _ = show(format_args!("  {line}")));
+        lines.iter().for_each(|line| _ = show_painted(&format!("  {line}")));
     }
     Ok(())
 }

@@ -29,7 +29,8 @@ impl Disk {
     pub fn whole(array: &Status) -> Self {
         Self {
             volume: None,
-            bdev: array.name.clone(),
+            // An alias of it, which no rename can give to another array.
+            bdev: array.uuid.to_string(),
             uuid: array.uuid,
             nsid: 1,
             bytes: array.num_blocks * u64::from(array.block_size),
@@ -64,6 +65,9 @@ impl Disk {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Offer {
     pub array: String,
+    /// `None` while the target has no such array.
+    #[serde(default)]
+    pub uuid: Option<Uuid>,
     /// It runs, and hosts can have its disks in a way that the YAML asks for.
     pub served: bool,
     /// The YAML asks for the whole array as a namespace.

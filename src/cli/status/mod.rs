@@ -119,7 +119,7 @@ impl Snapshot {
     }
 
     fn offer_of(&self, array: &Status) -> Option<&Offer> {
-        self.offers.iter().find(|it| it.array == array.name && is_running(array))
+        self.offers.iter().find(|it| it.uuid == Some(array.uuid) && is_running(array))
     }
 
     /// With its volumes and its exports.

@@ -68,6 +68,7 @@ impl<'a> Exporter<'a> {
             let whole_over_nvme = array.export.is_some() && !array.volumes;
             let mut offer = Offer {
                 array: status.map_or(&array.name, |it| &it.name).clone(),
+                uuid: status.map(|it| it.uuid),
                 whole_over_nvme,
                 ..Offer::default()
             };
