@@ -30,6 +30,7 @@ from . import (
     served,
     slow_members,
     throughput,
+    volumes,
     writes,
 )
 from .rows import BenchError, Result, Row, Settings
@@ -39,6 +40,7 @@ _PARTS = (
     throughput,
     served,
     idle,
+    volumes,
     full_size,
     drive_bound,
     rebuild,

@@ -15,6 +15,8 @@ TABLES = {
     "tcp": ("Over NVMe/TCP", "ratio"),
     "idle": ("An idle target, with a host connected", "figure"),
     "woken": ("A target that may sleep, under load", "ratio"),
+    "volumes": ("A thin volume", "ratio"),
+    "volumes-30tib": ("Volumes on 30 TiB", "figure"),
     "levels": ("Mirrors and double parity", "ratio"),
     "shapes": ("Strips and widths", "ratio"),
     "rebuild": ("Rebuild", "ratio"),
