@@ -16,8 +16,8 @@ mod netlink;
 mod server;
 mod session;
 
-use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::{PermissionsExt, symlink};
@@ -167,7 +167,7 @@ impl Devices {
             device.unlink().inspect(|&index| _ = self.driver.disconnect(index));
         }
         let Some(disks) = disks else { return };
-        let wanted: Vec<_> = disks.iter().map(|disk| disk.path_in(&self.path, "")).collect();
+        let wanted: BTreeSet<_> = disks.iter().map(|disk| disk.path_in(&self.path, "")).collect();
         let inside = self
             .path
             .symlink_metadata()
