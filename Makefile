@@ -1,11 +1,14 @@
 # Every target sets up what it needs: Debian packages, SPDK (once a machine) and Python tools.
 .PHONY: bench build setup run test test-unit test-real lint clean
 .PHONY: demo deb test-install test-vm test-vm-short test-cluster
-.PHONY: compiler test-sim soak soak-sim
+.PHONY: compiler test-scenarios test-sim soak soak-sim
 .PHONY: check test-model test-sanitizer
 .NOTPARALLEL:
 
 PYTHON = $$(scripts/python-tools)/python
+# How many tests of real processes run at once.
+TEST_JOBS = $$(($$(nproc) < 7 ? $$(nproc) + 1 : 8))
+PYTEST = $(PYTHON) -m pytest --numprocesses $(TEST_JOBS) --dist worksteal
 
 build: setup
 	cargo build --locked --release
@@ -26,7 +29,9 @@ run: build
 check: lint test-unit test-model
 	cargo run $(SIM) -- run --rounds 4
 
-test: test-unit test-model test-sanitizer test-sim test-real
+# The simulator's run has one thread, and real processes mostly wait. So they go side by side.
+test: test-unit test-model test-sanitizer test-scenarios build-fault
+	scripts/side-by-side "$(SIM_RUN)" "$(PYTEST)"
 
 test-unit: setup
 	cargo test --locked -p csraid-engine -p csraid-probes -p csraid-sparse -p csraid-drive -p csraid
@@ -46,9 +51,13 @@ SIM = --locked --profile sim -p csraid-sim
 STATES = 10000000
 SHARD = 0
 
-test-sim: compiler
+SIM_RUN = cargo run $(SIM) -- run --states 100000 --coverage
+
+test-scenarios: compiler
 	cargo test $(SIM)
-	cargo run $(SIM) -- run --states 100000 --coverage
+
+test-sim: test-scenarios
+	$(SIM_RUN)
 
 soak: soak-sim
 
@@ -56,7 +65,7 @@ soak-sim: compiler
 	cargo run $(SIM) -- run --states $(STATES) --shard $(SHARD) --coverage
 
 test-real: build-fault
-	$(PYTHON) -m pytest
+	$(PYTEST)
 
 # ARGS chooses rows and more: make bench ARGS=--help
 bench: build

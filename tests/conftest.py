@@ -1,16 +1,24 @@
 """The `lab` and `drives` fixtures, and the logs of a lab's processes when a test fails."""
 
 import os
+import subprocess
 import warnings
 
 import pytest
-from harness import Lab
+from harness import REPO, Lab
 from harness.drives import Drives
 
 
+@pytest.fixture(scope="session")
+def napping(tmp_path_factory):
+    built, source = tmp_path_factory.mktemp("shim") / "napping.so", REPO / "tests/napping.c"
+    subprocess.run(["cc", "-O2", "-shared", "-fPIC", "-o", built, source], check=True)
+    return built
+
+
 @pytest.fixture
-def lab():
-    with Lab() as lab:
+def lab(napping):
+    with Lab(preload=[napping]) as lab:
         yield lab
 
 

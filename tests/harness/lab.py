@@ -37,7 +37,9 @@ def start_up_config(*parts):
 class Lab:
     """A temporary folder, and the processes that run in it."""
 
-    def __init__(self):
+    def __init__(self, preload=()):
+        """Every `app` gets the libraries of `preload`, beside its own."""
+        self.preload = preload
         # Not pytest's tmp_path: a Unix socket's path has 107 bytes at most.
         self.dir = Path(tempfile.mkdtemp(prefix="csraid-"))
         self.processes = []
@@ -136,7 +138,7 @@ class Lab:
         # Reactors float over the CPUs, so there may be more of them than the machine has.
         cpus = ",".join(map(str, sorted(os.sched_getaffinity(0))))
         reactors = ",".join(f"{core}@({cpus})" for core in range(cores))
-        env = {"LD_PRELOAD": ":".join(str(built(module)) for module in preload)}
+        env = {"LD_PRELOAD": ":".join(str(built(module)) for module in (*preload, *self.preload))}
         mask = f"--lcores={reactors}"
         return self.start_spdk(name, config, *args, core_mask=mask, memory_mb=memory_mb, env=env)
 
