@@ -161,7 +161,9 @@ def test_the_name_that_a_running_array_gives_up_is_free_at_once(lab):
 def test_refusals_change_nothing(lab):
     target = lab.spdk_tgt()
     (first, bdevs), (second, _) = two_called_tank(lab, target)
+    target.rpc("bdev_csraid_manage_exports", failover=["tank"])
     target.rpc("bdev_csraid_rename", name=first, new_name="pond")
+    assert target.array("tank")["failover"]
     for new, said in [
         ("", "1 to 63 bytes"),
         ("x" * 64, "1 to 63 bytes"),
@@ -181,4 +183,5 @@ def test_refusals_change_nothing(lab):
         target.rpc("bdev_aio_delete", name=bdev)
     with pytest.raises(RpcError, match="needs 2 up-to-date members"):
         target.rpc("bdev_csraid_rename", name="pond", new_name="lake")
-    assert target.array("tank")["uuid"] == second
+    target.rpc("bdev_csraid_rename", name="tank", new_name="lake")
+    assert target.array("lake")["uuid"] == second and target.array("lake")["failover"]

@@ -30,8 +30,9 @@ impl Name {
         Ok(())
     }
 
+    /// Only one thread may call this.
     pub fn set(&self, text: &str) {
-        while **self != *text {
+        if **self != *text {
             _ = self.latest().next.set(Box::new(Self::new(text)));
         }
     }

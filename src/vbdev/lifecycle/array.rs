@@ -23,7 +23,7 @@ pub type Bdev = Vbdev<Volume>;
 
 pub struct Array {
     pub uuid: Uuid,
-    /// Only `names` changes it. It is that of its bdev, if it has one.
+    /// Only the registry changes it. It is that of its bdev, if it has one.
     pub name: Name,
     /// Only [`Self::transition`] changes it. Queries return copies, so it is never left borrowed.
     state: RefCell<State<Rc<Engine>, Bdev>>,

@@ -13,7 +13,7 @@ use super::device::{Device, candidates};
 use super::engine::{self, Engine, Role};
 use super::registry::{ConfigLock, Registry};
 use super::state::{LastError, Transition};
-use super::{events, names, ownership, rejoin, resources, scan};
+use super::{events, ownership, rejoin, resources, scan};
 use crate::vbdev::io::{member, stack};
 use crate::vbdev::log::log;
 
@@ -171,7 +171,7 @@ fn open_once(
     options: &Options,
     lock: &ConfigLock<'_>,
 ) -> Result<Rc<Engine>, Refusal> {
-    names::follow(array, survey, &mut registry.failover.borrow_mut());
+    registry.follow_name(array, survey);
     // An array that is restarting behind its bdev has the name already.
     if !array.is_active() {
         if let Some(other) = registry.active_namesake(array) {

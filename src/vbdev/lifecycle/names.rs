@@ -1,4 +1,4 @@
-//! Keeping an array's name in step with its members', its bdev's and the list for failover.
+//! Keeping an array's name in step with its members'.
 //!
 //! An array is first known by the name on whichever member appears first. That one may have missed a
 //! rename, and another head may rename the array while this one waits.
@@ -8,26 +8,19 @@ use csraid_engine::{Severity, Survey};
 use super::array::Array;
 use crate::vbdev::log::log;
 
-/// `failover` is the registry's list. Any bdev has the name already.
-pub fn set(array: &Array, name: &str, failover: &mut Option<Vec<String>>) {
-    for listed in failover.iter_mut().flatten().filter(|listed| **listed == *array.name) {
-        *listed = array.uuid.to_string();
-    }
-    array.name.set(name);
-}
-
-/// Gives an array that has no engine the name that `survey` would start it under.
-pub fn follow(array: &Array, survey: &Survey, failover: &mut Option<Vec<String>>) {
+/// The name that `survey` would start an array under, if that is another and its bdev has taken it.
+pub fn from_members<'a>(array: &Array, survey: &'a Survey) -> Option<&'a str> {
     let name = &survey.status.name;
     if *array.name == **name {
-        return;
+        return None;
     }
     if let Some(bdev) = array.bdev() {
         if let Err(error) = bdev.reserve_name(name) {
             let message = format!("it was renamed to {name:?}, which its bdev cannot be: {error}");
-            return log(Severity::Warning, &array.name, &message);
+            log(Severity::Warning, &array.name, &message);
+            return None;
         }
         bdev.settle_name(name, true);
     }
-    set(array, name, failover);
+    Some(name)
 }

@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use csraid_engine::{Assembly, Options, Refusal, Uuid};
+use csraid_engine::{Assembly, Options, Refusal, Survey, Uuid};
 use spdk::bdev::{self, Info};
 use spdk::task::{self, until};
 
@@ -135,7 +135,7 @@ impl Registry {
         self.arrays.borrow_mut().retain(|array| !array.is_empty());
         for array in self.arrays().iter().filter(|array| !array.is_active()) {
             if let Some(survey) = array.survey(&Assembly::default()) {
-                names::follow(array, &survey, &mut self.failover.borrow_mut());
+                self.follow_name(array, &survey);
             }
         }
     }
@@ -175,6 +175,22 @@ impl Registry {
             refuse!(InUse, "there is already a bdev {name:?}. Delete it, or use another name.");
         }
         Ok(())
+    }
+
+    /// Any bdev has the name already. If the array fails over, it goes on doing so.
+    pub fn set_name(&self, array: &Array, name: &str) {
+        if self.active_namesake(array).is_none() {
+            let failover = &mut *self.failover.borrow_mut();
+            for listed in failover.iter_mut().flatten().filter(|it| **it == *array.name) {
+                *listed = array.uuid.to_string();
+            }
+        }
+        array.name.set(name);
+    }
+
+    /// Gives an array that has no engine the name that `survey` would start it under.
+    pub fn follow_name(&self, array: &Array, survey: &Survey) {
+        names::from_members(array, survey).inspect(|name| self.set_name(array, name));
     }
 
     /// Another array of this one's name, which has a bdev or is about to.

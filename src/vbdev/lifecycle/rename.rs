@@ -10,7 +10,7 @@ use super::array::{Array, Bdev};
 use super::engine::{Engine, Role};
 use super::registry::{ConfigLock, Registry};
 use super::state::Transition;
-use super::{assembly, names, ownership, scan, status, stop};
+use super::{assembly, ownership, scan, status, stop};
 
 /// Returns the array's UUID.
 pub async fn rename(registry: &'static Registry, name: &str, new: &str) -> Result<Uuid, Refusal> {
@@ -61,7 +61,7 @@ async fn while_serving(
 }
 
 async fn record(registry: &Registry, array: &Array, new: &str) {
-    names::set(array, new, &mut registry.failover.borrow_mut());
+    registry.set_name(array, new);
     scan::reread_superblocks(array).await;
 }
 
