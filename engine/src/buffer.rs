@@ -52,7 +52,7 @@ impl Buf {
         change(unsafe { self.block().as_mut() })
     }
 
-    fn checksum(self) -> u32 {
+    pub fn checksum(self) -> u32 {
         self.read(checksum)
     }
 

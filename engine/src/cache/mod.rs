@@ -85,11 +85,13 @@ impl Cache {
         &self.headers[frame.0 as usize]
     }
 
+    #[inline(always)]
     fn words(&self, frame: Frame) -> &[AtomicU32] {
         &self.words[frame.0 as usize * self.page_words..][..self.page_words]
     }
 
     /// The frame that `page` has been given, whether or not it is loaded yet.
+    #[inline]
     pub fn find(&self, page: Page) -> Option<Frame> {
         let mut next = self.bucket(page).load(Acquire);
         // Frames move between chains while a reader walks one, so the walk is bounded.
@@ -108,7 +110,7 @@ impl Cache {
 
     /// From any thread: fills `out` with the words of `page` at each `place` of their index.
     /// Returns false if the page is not here.
-    #[inline]
+    #[inline(always)]
     pub fn read(&self, page: Page, place: impl Fn(usize) -> usize, out: &mut [Word]) -> bool {
         let Some(frame) = self.find(page) else { return false };
         let (header, words) = (self.header(frame), self.words(frame));
@@ -158,7 +160,7 @@ impl Cache {
     }
 
     /// Those from `first` on.
-    pub fn entries(&self, frame: Frame, first: usize) -> impl Iterator<Item = Word> {
+    pub fn entries(&self, frame: Frame, first: usize) -> impl ExactSizeIterator<Item = Word> {
         self.words(frame)[first..].iter().map(|word| Word(word.load(Relaxed)))
     }
 

@@ -97,8 +97,9 @@ impl Checks {
     }
 
     /// The first word for a checksum that begins so. Those that name states are moved aside.
+    /// With the default function, that is the whole entry.
     #[inline(always)]
-    fn first_word(&self, first: u32) -> Word {
+    pub fn first_word(&self, first: u32) -> Word {
         let states = 2 + u32::from(self.inline);
         Word(if first < states { first + states } else { first })
     }
@@ -121,18 +122,12 @@ impl Checks {
     }
 
     /// Whether a block of `row`, as a member holds it, is what its valid entry asks for.
-    #[inline(always)]
     pub fn fits(&self, row: Row, entry: Entry, stored: &Block) -> bool {
         if self.inline {
-            self.fits_either_form(row, entry, stored)
+            inline::load(self, row, entry, stored, &mut [0; BLOCK_SIZE])
         } else {
             self.entry(stored) == entry
         }
-    }
-
-    #[inline(never)]
-    fn fits_either_form(&self, row: Row, entry: Entry, stored: &Block) -> bool {
-        inline::load(self, row, entry, stored, &mut [0; BLOCK_SIZE])
     }
 
     /// Shows `look` the host's block that `stored` stands for. Returns false if it does not fit.

@@ -153,6 +153,13 @@ impl Layout {
         if self.is_mirror() { 0 } else { column }
     }
 
+    /// Gives `work` the words of an entry. It is compiled once more for the default's one word, so
+    /// that the paths which every request takes pay nothing for the choice.
+    #[inline(always)]
+    pub fn with_entry_words<T>(&self, work: impl FnOnce(usize) -> T) -> T {
+        if self.entry_words == 1 { work(1) } else { work(self.entry_words) }
+    }
+
     /// One of the entries in a row's words.
     #[inline(always)]
     pub fn entry(&self, row: &[Word], entry: usize) -> Entry {

@@ -143,9 +143,19 @@ impl Node {
 }
 
 /// The contents of a page, for [`Node::encode`].
-pub fn put_words(words: impl Iterator<Item = Word>, out: &mut [u8]) -> usize {
-    let slots = out.as_chunks_mut().0.iter_mut();
-    size_of::<Word>() * slots.zip(words).map(|(slot, word)| *slot = word.0.to_le_bytes()).count()
+#[inline]
+pub fn put_words(words: impl ExactSizeIterator<Item = Word>, out: &mut [u8]) -> usize {
+    let bytes = size_of::<Word>() * words.len();
+    let slots = out[..bytes].as_chunks_mut().0.iter_mut();
+    slots.zip(words).for_each(|(slot, word)| *slot = word.0.to_le_bytes());
+    bytes
+}
+
+/// Whether any word of a page is this one.
+pub fn has_word(block: &Block, word: Word) -> bool {
+    // With no early end, many are compared at once.
+    let words = block[HEADER..].as_chunks().0.iter();
+    words.fold(false, |found, bytes| found | (u32::from_le_bytes(*bytes) == word.0))
 }
 
 /// Those beyond the page's rows mean nothing.

@@ -25,7 +25,7 @@ pub struct CachedRow {
 
 impl CachedRow {
     /// Fills `out` with words, each from that `place` after the row's first.
-    #[inline]
+    #[inline(always)]
     fn look_up(self, array: &Array, place: impl Fn(usize) -> usize, out: &mut [Word]) -> bool {
         let cache = array.shared_lanes[self.lane].cache.get();
         cache.is_some_and(|cache| cache.read(self.page, |index| self.first + place(index), out))
@@ -35,9 +35,18 @@ impl CachedRow {
     /// cached.
     #[inline]
     pub fn column(self, array: &Array, column: usize, out: &mut [Word]) -> bool {
-        let (words, row_words) = (array.layout.entry_words, array.layout.row_words);
-        let row = |index: usize| index >> words.trailing_zeros();
-        self.look_up(array, |it| row(it) * row_words + column * words + (it & (words - 1)), out)
+        let row_words = array.layout.row_words;
+        array.layout.with_entry_words(
+            #[inline(always)]
+            |words| {
+                let row = |index: usize| index >> words.trailing_zeros();
+                self.look_up(
+                    array,
+                    |it| row(it) * row_words + column * words + (it & (words - 1)),
+                    out,
+                )
+            },
+        )
     }
 
     #[inline]
@@ -57,16 +66,33 @@ impl CachedRow {
 }
 
 /// Checks blocks that were read into the host's buffer, and zeroes the unwritten ones.
-#[inline]
+#[inline(always)]
 pub fn direct(array: &Array, memory: HostMemory, blocks: usize, entries: &[Word]) -> bool {
-    (0..blocks).all(|index| {
+    if array.layout.entry_words > 1 {
+        return (0..blocks).all(|index| whole_entry(array, memory.after(index), entries, index));
+    }
+    for (index, &word) in entries.iter().enumerate() {
         let memory = memory.after(index);
-        if entries[index * array.layout.entry_words] == Word::UNWRITTEN {
-            memory.zero(1);
-            return true;
+        let fits = match memory.whole_block().filter(|_| word != Word::UNWRITTEN) {
+            Some(block) => array.checks.first_word(block.checksum()) == word,
+            None => whole_entry(array, memory, entries, index),
+        };
+        if !fits {
+            return false;
         }
-        memory.entry(&array.checks) == array.layout.entry(entries, index)
-    })
+    }
+    true
+}
+
+/// The same for one block in any memory, whose entry is number `index`, by any function.
+#[inline(never)]
+fn whole_entry(array: &Array, memory: HostMemory, entries: &[Word], index: usize) -> bool {
+    let entry = array.layout.entry(entries, index);
+    if entry == Entry::UNWRITTEN {
+        memory.zero(1);
+        return true;
+    }
+    memory.entry(&array.checks) == entry
 }
 
 /// Expands the inline blocks at the start of those that were read from `first` on. They need no
@@ -98,11 +124,7 @@ pub fn either_form(
     let (stored, contents) = (&mut [0; BLOCK_SIZE], &mut [0; BLOCK_SIZE]);
     blocks.all(|index| {
         let (memory, entry) = (memory.after(index), array.layout.entry(entries, index));
-        if entry == Entry::UNWRITTEN {
-            memory.zero(1);
-            return true;
-        }
-        if !inline::may_be_inline(entry) && memory.entry(&array.checks) == entry {
+        if !inline::may_be_inline(entry) && whole_entry(array, memory, entries, index) {
             return true;
         }
         memory.gather(stored);
@@ -135,19 +157,23 @@ impl Degraded<'_> {
         to: HostMemory,
     ) -> bool {
         let layout = &self.array.layout;
-        let (first, words) = (index * layout.row_words, layout.entry_words);
         // The first word of each entry, and then the other words of the one that is wanted.
         let mut entries = [Word::UNWRITTEN; MAX_MEMBERS + MOST_WORDS];
-        let entries = &mut entries[..layout.width + words - 1];
-        let place = |index: usize| match index.checked_sub(layout.width) {
-            None => first + index * words,
-            Some(further) => first + self.column * words + 1 + further,
-        };
-        if !self.first_row.look_up(self.array, place, entries) {
-            return false;
-        }
-        let word = |it| entries[if it == 0 { self.column } else { layout.width + it - 1 }];
-        let entry = Entry::from_fn(words, word);
+        let found = layout.with_entry_words(
+            #[inline(always)]
+            |words| {
+                let (first, width) = (index * layout.row_words, layout.width);
+                let place = |index: usize| match index.checked_sub(width).filter(|_| words > 1) {
+                    None => first + index * words,
+                    Some(further) => first + self.column * words + 1 + further,
+                };
+                let is_cached =
+                    self.first_row.look_up(self.array, place, &mut entries[..width + words - 1]);
+                let word = |it| entries[if it == 0 { self.column } else { width + it - 1 }];
+                is_cached.then(|| Entry::from_fn(words, word))
+            },
+        );
+        let Some(entry) = found else { return false };
         if !entry.is_valid() {
             to.zero(1);
             return entry == Entry::UNWRITTEN;

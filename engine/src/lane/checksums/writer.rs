@@ -70,11 +70,11 @@ impl<'a> Writer<'a> {
                 shard.page_saved(number, None, usage);
                 continue;
             }
-            let mut may_have_lost = false;
-            let words = cache.entries(frame, 0).inspect(|&it| may_have_lost |= it == Word::LOST);
+            let words = cache.entries(frame, 0);
             let digest =
                 buf.write(|to| node.encode(lane.checks(), |out| node::put_words(words, out), to));
-            let has_lost = may_have_lost && entries::usage_of(lane, frame).lost > 0;
+            let has_lost = buf.read(|block| node::has_word(block, Word::LOST))
+                && entries::usage_of(lane, frame).lost > 0;
             shard.page_saved(number, Some((digest, has_lost)), usage);
             self.buffered.push(lane.layout().node_copies(node, shard.index.get(node).side()));
         }

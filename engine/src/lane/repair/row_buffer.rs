@@ -146,7 +146,9 @@ impl RowBuffer {
             for _ in layout.row_words..self.width * self.entry_words {
                 self.entries.push(self.entries[self.entries.len() - self.entry_words]);
             }
-            let valid = (0..self.width).filter(|&it| self.entry(index, it).is_valid()).collect();
+            let valid = (0..self.width)
+                .filter(|&it| self.entries[(index * self.width + it) * self.entry_words].is_valid())
+                .collect();
             let rotation = layout.rotation(first.plus(index));
             self.rows.push(RowState { rotation, valid, ..RowState::default() });
         }
@@ -169,8 +171,18 @@ impl RowBuffer {
     }
 
     /// Whether a block, whose default checksum a kernel has found to be `crc`, fits its entry.
+    #[inline]
     fn fits_given(&self, index: usize, column: usize, crc: u32) -> bool {
-        self.buf(index, column).entry_given(&self.checks, crc) == self.entry(index, column)
+        match self.entry_words {
+            1 => self.checks.first_word(crc) == self.entries[index * self.width + column],
+            _ => self.fits(index, column),
+        }
+    }
+
+    #[inline(never)]
+    fn fits(&self, index: usize, column: usize) -> bool {
+        let (row, entry) = (self.first.plus(index), self.entry(index, column));
+        self.buf(index, column).read(|block| self.checks.fits(row, entry, block))
     }
 
     /// Marks it good if so.
@@ -180,8 +192,10 @@ impl RowBuffer {
     }
 
     fn verify(&mut self, index: usize, column: usize) -> bool {
-        let (row, entry) = (self.first.plus(index), self.entry(index, column));
-        let good = self.buf(index, column).read(|it| self.checks.fits(row, entry, it));
+        let good = match self.entry_words == 1 && !self.checks.inline {
+            true => self.fits_given(index, column, self.buf(index, column).checksum()),
+            false => self.fits(index, column),
+        };
         self.rows[index].good |= Columns::of(column).when(good);
         good
     }

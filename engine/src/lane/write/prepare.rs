@@ -93,12 +93,18 @@ fn is_load_light(lane: &Parts, txn: &Transaction) -> bool {
 fn choose_methods(lane: &Parts, txn: &mut Transaction) {
     let layout = lane.layout();
     for (row, new) in txn.rows.iter_mut().zip(txn.entries.chunks_mut(layout.row_words)) {
-        for (place, old) in entries::words_of_row(lane, row.frame, row.within).enumerate() {
-            let column = place >> layout.entry_words.trailing_zeros();
-            new[place] = if row.change.changed.contains(column) { Word::UNWRITTEN } else { old };
-            let is_first = place & (layout.entry_words - 1) == 0;
-            row.valid |= Columns::of(column).when(is_first & old.is_valid());
-        }
+        layout.with_entry_words(
+            #[inline(always)]
+            |words| {
+                for (place, old) in entries::words_of_row(lane, row.frame, row.within).enumerate() {
+                    let (column, is_first) =
+                        (place >> words.trailing_zeros(), place & (words - 1) == 0);
+                    new[place] =
+                        if row.change.changed.contains(column) { Word::UNWRITTEN } else { old };
+                    row.valid |= Columns::of(column).when(is_first & old.is_valid());
+                }
+            },
+        );
         row.valid &= layout.data_columns();
         let kept = row.partly_kept();
         if !kept.is_empty() && !kept.is_subset(row.rotation.columns(txn.readable)) {
@@ -185,10 +191,14 @@ fn compute(lane: &Parts, txn: &mut Transaction, index: usize, journal_data: bool
     terms.extend(row.terms(layout, row.method).iter().map(|column| (column, blocks[column].old)));
     let (checks, mut sums) = (lane.checks(), [0; MAX_TERMS]);
     let verified = |old: &[(usize, Buf)], sums: &[u32]| {
-        let entry = |column| entries::entry(lane, row.frame, row.within, column);
-        let mut found = old.iter().zip(sums);
-        planted!(UnverifiedReadModifyWrite)
-            || found.all(|(&(column, buf), &sum)| buf.entry_given(checks, sum) == entry(column))
+        let fits = |(&(column, buf), &sum): (&(usize, Buf), &u32)| match layout.entry_words {
+            1 => {
+                checks.first_word(sum)
+                    == lane.cache().word(row.frame, row.within * layout.width + column)
+            }
+            _ => buf.entry(checks) == entries::entry(lane, row.frame, row.within, column),
+        };
+        planted!(UnverifiedReadModifyWrite) || old.iter().zip(sums).all(fits)
     };
     let mut unchecked = terms.len();
     if partial {
@@ -215,12 +225,19 @@ fn compute(lane: &Parts, txn: &mut Transaction, index: usize, journal_data: bool
     if !verified(&terms[..unchecked], &sums) {
         return false;
     }
-    // Of the copies, since the host may be changing its own blocks.
-    let mut set = |column: usize, sum| {
-        layout.set_entry(new_entries, column, blocks[column].new.entry_given(checks, sum));
-    };
-    terms.iter().zip(&sums).skip(first_new).for_each(|(&(column, _), &sum)| set(column, sum));
-    (layout.data..layout.width).zip(parity_sums).for_each(|(column, sum)| set(column, sum));
+    if layout.entry_words > 1 {
+        // Of the copies, since the host may be changing its own blocks.
+        for column in (row.written | layout.parity_columns()).iter() {
+            layout.set_entry(new_entries, column, blocks[column].new.entry(checks));
+        }
+        return true;
+    }
+    for (&(column, _), &sum) in terms.iter().zip(&sums).skip(first_new) {
+        new_entries[column] = checks.first_word(sum);
+    }
+    for (word, sum) in new_entries[layout.data..].iter_mut().zip(parity_sums) {
+        *word = checks.first_word(sum);
+    }
     true
 }
 
