@@ -151,12 +151,15 @@ impl Frames {
 
     // Pinning.
 
-    /// Whether all of a page is unwritten, as far as can be told without pinning it.
+    /// Whether all of a page is unwritten, as far as can be told without pinning it. One that is pinned
+    /// may be about to get a write that was refused in part, and has had its answer.
     pub fn is_known_unwritten(&self, page: Page) -> bool {
         let (shard, number) = self.shards.of(page);
         // A frame that is being saved is still dirty, or else the index shows it.
-        let is_dirty = || self.context.cache().find(page).is_some_and(|frame| self.is_dirty(frame));
-        !shard.index.page(number).is_written() && !shard.has_deltas(number) && !is_dirty()
+        let is_busy = |frame| self.is_dirty(frame) || self.table.borrow_mut().frame(frame).pins > 0;
+        !shard.index.page(number).is_written()
+            && !shard.has_deltas(number)
+            && !self.context.cache().find(page).is_some_and(is_busy)
     }
 
     fn is_on_members(&self, page: Page) -> bool {
@@ -323,7 +326,7 @@ impl Frames {
 
     /// Dirty pages that start a write-back.
     fn dirty_limit(&self) -> usize {
-        self.batch_size().min(CHANGED_PAGES / self.context.array.lanes())
+        self.batch_size().min(CHANGED_PAGES / self.context.layout().lanes as usize)
     }
 
     /// How many frames one flow may take without crowding out the rest.

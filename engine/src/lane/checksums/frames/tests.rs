@@ -73,6 +73,15 @@ fn a_written_page_is_loaded_and_if_that_fails_the_next_use_tries_again() {
 }
 
 #[test]
+fn a_page_is_not_taken_for_unwritten_while_a_write_may_be_on_its_way() {
+    let (Parts { frames, .. }, _) = &lane(2);
+    let frame = frames.pin(Page(4)).unwrap();
+    assert!(!frames.is_known_unwritten(Page(4)));
+    frames.unpin(frame);
+    assert!(frames.is_known_unwritten(Page(4)));
+}
+
+#[test]
 fn a_page_that_was_never_saved_is_not_taken_for_unwritten() {
     let (Parts { frames, .. }, _) = &lane(2);
     dirty(frames, 4, 1);
