@@ -281,12 +281,12 @@ class Bdevperf:
     def capacity(self) -> int:
         return int(self.rpc("bdev_get_bdevs", name=ARRAY)[0]["num_blocks"] * BLOCK)
 
-    def fill(self) -> None:
+    def fill(self, work: Work = WRITE) -> None:
         """Writes the whole array. Each run starts at block 0, so one run must cover it all."""
         assert self.array
-        capacity, work = self.capacity(), WRITE
+        capacity = self.capacity()
         if self.array.level in ("raid5", "raid5f"):
-            work = replace(WRITE, size=(self.array.width - 1) * self.array.strip_kb * KIB)
+            work = replace(work, size=(self.array.width - 1) * self.array.strip_kb * KIB)
         while True:
             before = self.counters().written
             self.run(work, self._fill_seconds)

@@ -45,7 +45,7 @@ def _add_member(perf: Bdevperf) -> Callable[[], bool]:
     return lambda: "process" not in perf.rpc("bdev_raid_get_bdevs", category="online")[0]
 
 
-def _idle_rebuild(perf: Bdevperf, used_bytes: int) -> float:
+def idle_rebuild(perf: Bdevperf, used_bytes: int) -> float:
     """Seconds that it takes, from the request on."""
     _lose_member(perf)
     start = time.monotonic()
@@ -120,13 +120,13 @@ def _measure(names: set[str], settings: Settings) -> Iterator[tuple[str, Result]
             for array in (RAID5F, CSRAID) if names - set(_HOST_WORK) else ():
                 perf.prepare(array)
                 capacity = perf.capacity()
-                seconds = _idle_rebuild(perf, capacity)
+                seconds = idle_rebuild(perf, capacity)
                 seen[f"{array.module} seconds"].append(seconds)
                 seen[f"{array.module} rate"].append(capacity / (_MEMBERS.count - 1) / seconds)
             for name in sorted(names & set(_HOST_WORK)):
                 hosts[name].append(_host_rates(perf, _HOST_WORK[name]))
             if "rebuild-tenth" in names:
-                seen["tenth"].append(_idle_rebuild(perf, _fill_a_tenth(perf)))
+                seen["tenth"].append(idle_rebuild(perf, _fill_a_tenth(perf)))
     if "rebuild-full" in names:
         yield "rebuild-full", compared(seen["csraid rate"], seen["raid rate"], GIB, "GiB/s")
     if "rebuild-tenth" in names:

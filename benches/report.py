@@ -20,6 +20,7 @@ TABLES = {
     "levels": ("Mirrors and double parity", "ratio"),
     "shapes": ("Strips and widths", "ratio"),
     "rebuild": ("Rebuild", "ratio"),
+    "reshape": ("Reshape", "ratio"),
     "paced": ("A rebuild beside hosts, on members of 80 µs", "ratio"),
     "slow": ("One member at 20 ms, and the rest at 80 µs", "ratio"),
     "checksums": ("The long checksums against crc32c", "ratio"),

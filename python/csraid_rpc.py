@@ -71,6 +71,7 @@ def add_create(method: Callable[[str, str], Method]) -> None:
     create.add("--block-size", type=int, help="what hosts address: 4096 (the default) or 512")
     create.add("--headroom-percent", type=float, help="of each member to leave unused; usually 0.1")
     create.add("--one-device", action="store_true", help="the members are parts of one drive")
+    create.add("--import", metavar="BDEV", help="serve this bdev's contents, and copy them in")
     create.add("--uuid", help="only ever start this array; never format")
     create.add("--force", action="store_true", help="format bdevs that hold something else")
     create.add("--options", type=json.loads, help="a JSON object of options for this array alone")
@@ -168,6 +169,14 @@ def spdk_rpc_plugin_initialize(subparsers: Subparsers) -> None:
     replace.add("base_bdev")
     replace.add("new_base_bdev")
     replace.add("--force", action="store_true", help="overwrite what the new bdev holds")
+
+    reshape = on_array("bdev_csraid_reshape", "Change an array's layout while it serves")
+    reshape.add("--add", type=shlex.split, help="bdevs or spares that become members")
+    reshape.add("-r", "--raid-level", choices=["raid5", "raid6"])
+    reshape.add("-z", "--strip-size-kb", type=int, help="4 to 1024, a power of two")
+    reshape.add("--checksum", choices=["crc32c", "xxh3", "sha256"])
+    reshape.add("--force", action="store_true", help="overwrite what the new bdevs hold")
+    reshape.add("-a", "--action", choices=["start", "pause", "resume"])
 
     scrub = on_array("bdev_csraid_scrub", "Verify and repair every written block")
     scrub.add("-a", "--action", choices=["start", "pause", "cancel"])

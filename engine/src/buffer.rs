@@ -178,6 +178,66 @@ impl Drop for Pool {
     }
 }
 
+/// A pool that is cut into equal runs, each of which can stand in for a host's memory.
+pub struct Windows {
+    pool: Pool,
+    length: usize,
+    vector: Box<IoVec>,
+}
+
+/// Some consecutive blocks of those.
+#[derive(Clone, Copy)]
+pub struct Window<'a> {
+    all: &'a Windows,
+    first: usize,
+    length: usize,
+}
+
+impl Windows {
+    pub fn new(memory: &Arc<dyn Memory>, count: usize, length: usize) -> Result<Self, Refusal> {
+        let pool = Pool::new(memory, count * length)?;
+        let vector = Box::new(IoVec { base: pool.base.as_ptr(), len: pool.blocks * BLOCK_SIZE });
+        Ok(Self { pool, length, vector })
+    }
+
+    pub fn count(&self) -> usize {
+        self.pool.len() / self.length
+    }
+
+    pub fn get(&self, number: usize) -> Window<'_> {
+        Window { all: self, first: number * self.length, length: self.length }
+    }
+
+    pub fn all(&self) -> Window<'_> {
+        Window { all: self, first: 0, length: self.pool.len() }
+    }
+}
+
+impl Window<'_> {
+    pub fn len(self) -> usize {
+        self.length
+    }
+
+    pub fn get(self, index: usize) -> Buf {
+        assert!(index < self.length);
+        self.all.pool.get(self.first + index)
+    }
+
+    pub fn is_zero(self, index: usize) -> bool {
+        self.get(index).read(|block| *block == [0; BLOCK_SIZE])
+    }
+
+    /// Without its first `blocks` blocks.
+    pub fn after(self, blocks: usize) -> Self {
+        Self { first: self.first + blocks, length: self.length - blocks, ..self }
+    }
+
+    /// Like a [`Buf`], it is used only while its pool lives.
+    pub fn memory(self) -> HostMemory {
+        HostMemory { vectors: &*self.all.vector, count: 1, skip: self.first * BLOCK_SIZE }
+    }
+}
+
 /// A host request's memory, from some block of it on.
 #[derive(Clone, Copy, Debug)]
 pub struct HostMemory {

@@ -162,6 +162,28 @@ mod hooks {
             InlineLeftUnderDiscard,
             /// A row that is rolled back keeps an inline block that could not be read just then.
             InlineLeftUnderRollback,
+            // Reshape and import.
+            /// Hosts write to blocks while they are copied.
+            MoveWithoutFence,
+            /// The mover does not wait for requests that are at the blocks' former place.
+            MoveWithoutDrain,
+            MarkUsedBeforeDurable,
+            /// What a cut left of a step in the new layout stays there.
+            LeftoversKept,
+            /// The mark jumps over blocks that were empty before they were fenced.
+            JumpUnchecked,
+            ReleasedPagesKept,
+            ReshapeKeepsLogs,
+            StagingWithoutFreeze,
+            NoStagingFlush,
+            NoSwitchFlush,
+            UnreadableMovedAsZeros,
+            ImportOverwritesHost,
+            DiscardUncoversSource,
+            /// Part of a block is written without the source's other sectors.
+            SectorsNotImported,
+            SourceOutageLosesBlocks,
+            AnySourceTaken,
             // Ownership.
             SentWithoutLease,
             AnsweredWithoutLease,
@@ -249,6 +271,17 @@ mod hooks {
             PageDiscarded,
             LanesRedealt,
             Upgraded,
+            Reshaped,
+            Imported,
+            ChunkStaged,
+            CommandMetStaging,
+            WriteMetMove,
+            RequestCrossedMark,
+            MoveJumped,
+            MoveRetried,
+            MovedAsLost,
+            ReadFromSource,
+            SourceCoveredWithZeros,
             SuspectCleared,
             SlowMemberNeeded,
             SlowMemberReplaced,

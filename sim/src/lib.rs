@@ -17,4 +17,6 @@ mod world;
 
 pub use config::{Config, FLAVOURS};
 pub use report::{Breach, Checked, Violation};
-pub use world::{Drive, Hazards, Leniency, Link, Outcome, Phase, Scene, Shortage, Speed, World};
+pub use world::{
+    Drive, Hazards, Leniency, Link, Outcome, Phase, Scene, Shortage, Speed, Volume, World,
+};

@@ -43,14 +43,14 @@ struct Run {
     /// Check at least this many crash states
     #[arg(long, default_value_t = 0)]
     states: u64,
-    /// Run at least this many rounds. A round is 1 short history and 4 long ones. Every second
+    /// Run at least this many rounds. A round is 1 short history, 4 long ones and a move. Every second
     /// has a catch-up history and one of two heads too, and every fourth a huge one and a fuzzed one
     #[arg(long, default_value_t = PASS)]
     rounds: u64,
     /// Each shard runs histories of its own, so shards can run side by side
     #[arg(long, default_value_t = 0)]
     shard: u32,
-    /// Run one kind of history alone: short, long, fuzz, huge, catchup or heads
+    /// Run one kind of history alone: short, long, fuzz, huge, catchup, heads or move
     #[arg(long, conflicts_with = "states")]
     only: Option<Kind>,
     /// Go on until this many histories have failed
@@ -102,7 +102,11 @@ fn round(number: u64) -> impl Iterator<Item = Trial> {
         [(Kind::Heads, 2), (Kind::CatchUp, 2), (Kind::Huge, 4), (Kind::Fuzz, 4)].into_iter();
     let rarer = rarer.filter(move |&(_, every)| number.is_multiple_of(every));
     let rarer = rarer.map(move |(kind, every)| Trial::new(kind, number / every));
-    [Trial::new(Kind::Short, number)].into_iter().chain(long).chain(rarer)
+    [Kind::Short, Kind::Move]
+        .map(|kind| Trial::new(kind, number))
+        .into_iter()
+        .chain(long)
+        .chain(rarer)
 }
 
 fn run(how: &Run, bug: Option<Bug>) -> bool {

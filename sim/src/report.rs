@@ -98,6 +98,7 @@ counts! {
         Degraded "started with a member out",
         DuringRebuild "a rebuild, replacement or catch-up was under way",
         DuringScrub "a scrub was under way",
+        DuringReshape "a reshape was", DuringImport "an import was",
     ],
     "other checks": [
         Histories "histories",
@@ -109,6 +110,8 @@ counts! {
         IncrementalChecks "catch-ups that copied no unchanged page",
         CheckpointPoints "points in checkpoints at which a member left or the power failed",
         HugeHistories "histories on arrays of terabytes",
+        Reshapes "histories of a reshape", Imports "histories of an import",
+        RefusedReshapes "reshapes refused for want of room, with nothing written",
         CutCreation "cut creations that were run again",
         ReadOnlyStarts "read-only starts that wrote nothing",
         RefusedStarts "starts refused past the budget",

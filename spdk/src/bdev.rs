@@ -182,7 +182,15 @@ impl Descriptor {
 
     /// Makes this the bdev's only writer until it is dropped.
     pub fn claim(&self, module: Handle) -> std::io::Result<()> {
-        let kind = sys::SPDK_BDEV_CLAIM_READ_MANY_WRITE_ONE;
+        self.claim_as(sys::SPDK_BDEV_CLAIM_READ_MANY_WRITE_ONE, module)
+    }
+
+    /// Keeps every writer out until this is dropped. Others may do the same.
+    pub fn shut_out_writers(&self, module: Handle) -> std::io::Result<()> {
+        self.claim_as(sys::SPDK_BDEV_CLAIM_READ_MANY_WRITE_NONE, module)
+    }
+
+    fn claim_as(&self, kind: sys::spdk_bdev_claim_type, module: Handle) -> std::io::Result<()> {
         // SAFETY: the descriptor is open, the module registered, and null is the default options.
         check(unsafe {
             sys::spdk_bdev_module_claim_bdev_desc(self.raw(), kind, ptr::null_mut(), module.raw())

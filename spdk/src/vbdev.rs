@@ -158,6 +158,14 @@ impl<B: Backend> Vbdev<B> {
         self.0.registered.load(Ordering::Acquire)
     }
 
+    /// A host sees it when it next asks, as it does after a change of size.
+    pub fn set_optimal_write_size(&self, blocks: u32) {
+        // SAFETY: the bdev lives as long as this, and the field is aligned. SPDK only reads it.
+        let field =
+            unsafe { AtomicU32::from_ptr(&raw mut (*self.0.bdev.get()).optimal_write_size) };
+        field.store(blocks, Ordering::Relaxed);
+    }
+
     /// Tells every user of the new size.
     pub fn resize(&self, blocks: u64) -> std::io::Result<()> {
         if !self.is_registered() {

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
+use csraid_engine::{Checksum, Level};
 
 use crate::serve::client::Client;
 use crate::serve::config::{Cores, values};
@@ -61,6 +62,8 @@ pub enum Command {
     Stop(OneArray),
     /// Use the space that larger or resized members offer
     Grow(OneArray),
+    /// Add members, or change the level, the strip or the checksum, while the array serves
+    Reshape(Reshape),
     /// Move an array to the current on-disk format while it serves; older releases then refuse it
     Upgrade(OneArray),
     /// Manage thin volumes, snapshots and clones on an array that has `volumes: true`
@@ -249,13 +252,20 @@ pub struct NewDevice {
     /// A bdev's name, a file, a block device, a PCI address, or tcp://HOST:PORT/NQN
     #[arg(value_name = "NEW", value_hint = ValueHint::FilePath)]
     pub device: String,
+    #[command(flatten)]
+    pub how: Joining,
+}
+
+/// How devices join an array.
+#[derive(Debug, Args)]
+pub struct Joining {
     /// Create the file, with this size, if it does not exist
     #[arg(long, value_parser = values::member_size)]
     pub size: Option<u64>,
     /// Overwrite whatever the device holds
     #[arg(long)]
     pub force: bool,
-    /// Show progress until it is filled
+    /// Show progress until it is done
     #[arg(long, short)]
     pub wait: bool,
     /// The NVMe namespace [default: 1]
@@ -287,6 +297,32 @@ pub struct Add {
     pub replica: bool,
     #[command(flatten)]
     pub new: NewDevice,
+}
+
+#[derive(Debug, Args)]
+pub struct Reshape {
+    #[command(flatten)]
+    pub array: OneArray,
+    /// A device or a spare that becomes a member, named as for `add`; give it once for each
+    #[arg(long, value_name = "DEVICE", value_hint = ValueHint::FilePath)]
+    pub add: Vec<String>,
+    /// raid5 or raid6
+    #[arg(long, value_parser = values::level)]
+    pub level: Option<Level>,
+    /// A power of two from 4KiB to 1MiB
+    #[arg(long, value_name = "SIZE", value_parser = values::strip)]
+    pub strip: Option<u32>,
+    /// crc32c, xxh3 or sha256
+    #[arg(long, value_name = "FUNCTION", value_parser = values::checksum)]
+    pub checksum: Option<Checksum>,
+    /// Stop a reshape or an import for now, also across a restart
+    #[arg(long, conflicts_with_all = ["add", "level", "strip", "checksum", "resume", "wait"])]
+    pub pause: bool,
+    /// Go on with one
+    #[arg(long, conflicts_with_all = ["add", "level", "strip", "checksum"])]
+    pub resume: bool,
+    #[command(flatten)]
+    pub how: Joining,
 }
 
 #[derive(Debug, Args)]

@@ -6,6 +6,7 @@ use serde_json::json;
 
 use super::args::{Assemble, OneArray, Scrub};
 use super::{members, progress, show, status, table};
+use crate::serve::client::Client;
 use crate::serve::display;
 use crate::serve::subsystem::Subsystem;
 
@@ -90,6 +91,18 @@ pub fn stop(args: &OneArray) -> Result<()> {
     Ok(())
 }
 
+/// Has the array learn its members' present sizes.
+pub fn rescan_members(client: &Client, array: &Status) -> Result<()> {
+    // NVMe namespaces announce a new size by themselves. Files and kernel devices do not.
+    for bdev in client.bdevs()?.iter().filter(|bdev| bdev.file().is_some()) {
+        if array.base_bdevs_list.iter().any(|member| member.name == bdev.name) {
+            let rescan = client.call(bdev.rescan_method(), json!({"name": bdev.name}));
+            rescan.with_context(|| format!("cannot take the new size of {}", bdev.name))?;
+        }
+    }
+    Ok(())
+}
+
 pub fn grow(args: &OneArray) -> Result<()> {
     let (client, name) = (args.socket.client(), &args.name);
     let before = client.array(name)?;
@@ -98,13 +111,7 @@ pub fn grow(args: &OneArray) -> Result<()> {
             "{name} cannot grow, as its columns lie end to end on one drive; copy it to a larger array"
         );
     }
-    // NVMe namespaces announce a new size by themselves. Files and kernel devices do not.
-    for bdev in client.bdevs()?.iter().filter(|bdev| bdev.file().is_some()) {
-        if before.base_bdevs_list.iter().any(|member| member.name == bdev.name) {
-            let rescan = client.call(bdev.rescan_method(), json!({"name": bdev.name}));
-            rescan.with_context(|| format!("cannot take the new size of {}", bdev.name))?;
-        }
-    }
+    rescan_members(&client, &before)?;
     client.call("bdev_csraid_grow", json!({"name": name}))?;
     let after = client.array(name)?;
     if after.num_blocks == before.num_blocks {
@@ -130,6 +137,7 @@ pub fn upgrade(args: &OneArray) -> Result<()> {
     show(format_args!("{name} now has format version {}.", after.format_version));
     if let Some(limits) = status::layout_limits(&after) {
         show(table::wrap(&limits).join("\n"));
+        show(format_args!("  {}", client.commands().line("reshape", &[name], &[])));
     }
     Ok(())
 }

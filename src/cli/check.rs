@@ -22,6 +22,8 @@ struct Summary {
     strip_size_kb: u32,
     base_bdevs: Vec<String>,
     spares: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    import: Option<String>,
     /// "create", "start", or "unknown" if that depends on members that cannot be read from here.
     action: &'static str,
     connect: Vec<String>,
@@ -58,14 +60,25 @@ pub fn check(file: &Path, json: bool) -> Result<()> {
     for warning in warnings {
         warn(format_args!("warning: {warning}"));
     }
-    for Summary { name, raid_level, strip_size_kb, base_bdevs, spares, action, connect, nearby } in
-        arrays
+    for Summary {
+        name,
+        raid_level,
+        strip_size_kb,
+        base_bdevs,
+        spares,
+        import,
+        action,
+        connect,
+        nearby,
+    } in arrays
     {
         let action = if action == "unknown" { "create or start" } else { action };
         show(format_args!(
             "{name}: would {action} a {raid_level} array with {strip_size_kb} KiB strips"
         ));
-        for (label, list) in [("members", base_bdevs), ("spares", spares)] {
+        for (label, list) in
+            [("members", base_bdevs), ("spares", spares), ("import", Vec::from_iter(import))]
+        {
             if !list.is_empty() {
                 show(format_args!("  {label}: {}", list.join(", ")));
             }
@@ -98,13 +111,17 @@ fn summarise(array: &Array, config: &Config, warnings: &mut Vec<String>) -> Resu
             }
         }
     }
+    let missing_source = array.import.as_ref().and_then(|it| probe_member(it).err());
     let action = match probe::create_or_assemble(array, &config.arrays, &found) {
         Ok(Action::Assemble(_)) => {
             warnings.append(&mut absent);
             "start"
         }
         _ if unprobed => "unknown",
-        Ok(Action::Create) => "create",
+        Ok(Action::Create) => {
+            warnings.extend(missing_source.map(|why| format!("`import`: {why}")));
+            "create"
+        }
         Err(error) => return Err(error),
     };
     Ok(Summary {
@@ -113,6 +130,7 @@ fn summarise(array: &Array, config: &Config, warnings: &mut Vec<String>) -> Resu
         strip_size_kb: array.strip_size_kb,
         base_bdevs: array.base_bdevs(),
         spares: array.spares.iter().map(Member::bdev).collect(),
+        import: array.import.as_ref().map(Member::bdev),
         action,
         connect: array.export.iter().flat_map(plan::connect_lines).collect(),
         nearby: plan::nearby_lines(array, true),
@@ -166,6 +184,11 @@ pub fn config(file: &Path) -> Result<()> {
     if config.devices().any(|member| member.size_to_create().is_some()) {
         warn(
             "note: SPDK does not create member files; make them with truncate, or serve the YAML once",
+        );
+    }
+    if config.arrays.iter().any(|array| array.import.is_some()) {
+        warn(
+            "note: SPDK stops at a source that is gone; take `import` out once it has been copied",
         );
     }
     if config.arrays.iter().any(|array| !array.spares.is_empty()) {

@@ -56,9 +56,10 @@ pub fn add(args: &Add) -> Result<()> {
         (_, true) => Role::Replica,
         _ => Role::Auto,
     };
-    let mut new = NewBdev::new(&client, &before.name, &args.new)?;
+    let mut new = NewBdev::new(&client, &before.name, &args.new.device, &args.new.how)?;
     let bdev = new.bdev.clone();
-    let params = json!({"name": name, "base_bdev": bdev, "role": role, "force": args.new.force});
+    let params =
+        json!({"name": name, "base_bdev": bdev, "role": role, "force": args.new.how.force});
     let answer = client.call("bdev_csraid_add_base_bdev", params);
     let after = client.array(name)?;
     // If the device was a member before, the module took it back as soon as it was attached. Then
@@ -86,7 +87,7 @@ pub fn add(args: &Add) -> Result<()> {
     if !is_running(&after) {
         show(format_args!("{name} starts once it has enough members."));
     } else if slot.is_some() {
-        wait_for_rebuild(&client, name, &bdev, args.new.wait)?;
+        wait_for_rebuild(&client, name, &bdev, args.new.how.wait)?;
     }
     Ok(())
 }
@@ -95,14 +96,13 @@ pub fn replace(args: &Replace) -> Result<()> {
     let (client, name) = (args.array.socket.client(), &args.array.name);
     let before = client.array(name)?;
     let old = find(&client, &before, &args.old)?;
-    let mut new = NewBdev::new(&client, &before.name, &args.new)?;
-    let params =
-        json!({"name": name, "base_bdev": old, "new_base_bdev": new.bdev, "force": args.new.force});
+    let mut new = NewBdev::new(&client, &before.name, &args.new.device, &args.new.how)?;
+    let params = json!({"name": name, "base_bdev": old, "new_base_bdev": new.bdev, "force": args.new.how.force});
     client.call("bdev_csraid_replace_base_bdev", params)?;
     new.keep();
     show(format_args!("{} is replacing {old} in {name}.", new.bdev));
     let hint = ConfigHint::new(&client, &before, before.raid_level)?;
-    if !args.new.wait {
+    if !args.new.how.wait {
         // If the target restarts during the copy, it must attach the old device and the new.
         hint.add(&new, "spares", None);
         hint.say(format_args!(
@@ -170,12 +170,6 @@ fn wait_for_rebuild(client: &Client, name: &str, bdev: &str, wait: bool) -> Resu
         bail!("{bdev} was not filled: {}", display::printable(why));
     }
     show(format_args!("{bdev} is filled, and {name} is {}.", display::variant(array.state)));
-    if array.lost_blocks > 0 {
-        let command = client.commands().line("status", &[name], &[]);
-        show(format_args!(
-            "It has lost {}. To see which: {command}",
-            display::count(array.lost_blocks, "block")
-        ));
-    }
+    progress::show_losses(client, name, &array);
     Ok(())
 }

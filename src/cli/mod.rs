@@ -14,6 +14,7 @@ mod new_device;
 mod offline;
 mod progress;
 mod rename;
+mod reshape;
 mod status;
 mod table;
 mod traffic;
@@ -68,6 +69,7 @@ fn run(command: Command) -> Result<u8> {
         Command::Assemble(args) => array::assemble(&args),
         Command::Stop(args) => array::stop(&args),
         Command::Grow(args) => array::grow(&args),
+        Command::Reshape(args) => reshape::reshape(&args),
         Command::Upgrade(args) => array::upgrade(&args),
         Command::Volume(args) => volume::run(&args),
         Command::Rename(args) => rename::run(&args),

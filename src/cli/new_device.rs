@@ -1,4 +1,4 @@
-//! Turns the device that `add` or `replace` names into a bdev of the target.
+//! Turns the device that `add`, `replace` or `reshape` names into a bdev of the target.
 //!
 //! Unless `keep` is called, dropping a [`NewBdev`] undoes that: the bdev is detached, its lock is
 //! released, and a file that was created is deleted.
@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Error, Result, bail};
 
-use super::args::NewDevice;
+use super::args::Joining;
 use crate::serve::client::{Bdev, Client};
 use crate::serve::config::values;
 use crate::serve::created::CreatedPaths;
@@ -68,7 +68,7 @@ fn check_unambiguous(name: &str, theirs: Option<&Path>) -> Result<()> {
 }
 
 /// Applies `--size`, `--namespace`, `--host-nqn` and the keys, and refuses any that does not apply.
-fn apply_flags(source: &mut Source, args: &NewDevice) -> Result<()> {
+fn apply_flags(source: &mut Source, args: &Joining) -> Result<()> {
     let file = |path: &Option<PathBuf>| {
         path.as_deref().map(member::absolute_path).transpose().map_err(Error::msg)
     };
@@ -99,36 +99,41 @@ fn apply_flags(source: &mut Source, args: &NewDevice) -> Result<()> {
 
 impl<'a> NewBdev<'a> {
     /// Waits for up to 30 seconds while the target itself is attaching the same device.
-    pub fn new(client: &'a Client, array: &str, args: &NewDevice) -> Result<Self> {
+    pub fn new(client: &'a Client, array: &str, device: &str, args: &Joining) -> Result<Self> {
         for _ in 0..150 {
-            if let Some(new) = Self::try_new(client, array, args)? {
+            if let Some(new) = Self::try_new(client, array, device, args)? {
                 return Ok(new);
             }
             std::thread::sleep(std::time::Duration::from_millis(200));
         }
-        bail!("the target is still trying to attach {} itself; see its log", args.device)
+        bail!("the target is still trying to attach {device} itself; see its log")
     }
 
     /// The argument is tried as a bdev's name, then as the name of a member in the YAML, and then
     /// as a path or address. `None` if it is to be tried again, as when the target is attaching the
     /// same device just now.
-    fn try_new(client: &'a Client, array: &str, args: &NewDevice) -> Result<Option<Self>> {
+    fn try_new(
+        client: &'a Client,
+        array: &str,
+        device: &str,
+        args: &Joining,
+    ) -> Result<Option<Self>> {
         let (bdevs, target) = (client.bdevs()?, client.target_info()?);
         let infos = target.as_ref().map_or(&[][..], |target| &target.members);
-        let by_name = target.as_ref().and_then(|target| target.member_info(&args.device));
-        let named = bdevs.iter().any(|bdev| bdev.name == args.device);
+        let by_name = target.as_ref().and_then(|target| target.member_info(device));
+        let named = bdevs.iter().any(|bdev| bdev.name == device);
         if named || by_name.is_some() {
             let bdev_file =
-                bdevs.iter().find(|bdev| bdev.name == args.device).and_then(|bdev| bdev.file());
+                bdevs.iter().find(|bdev| bdev.name == device).and_then(|bdev| bdev.file());
             check_unambiguous(
-                &args.device,
+                device,
                 bdev_file.or(by_name.and_then(|info| info.member.source.path())),
             )?;
         }
         let mut requested = match by_name {
             Some(info) => Some(info.member.source.clone()),
             None if named => None,
-            None => Some(parse_source(&args.device)?),
+            None => Some(parse_source(device)?),
         };
         let is_requested = |other: &Source| {
             requested.as_ref().is_some_and(|requested| requested.same_device(other))
@@ -138,7 +143,7 @@ impl<'a> NewBdev<'a> {
             bdev.file().is_some_and(|path| is_requested(&Source::Device { path: path.into() }))
         });
         let existing = match known {
-            _ if named => Some(args.device.clone()),
+            _ if named => Some(device.to_owned()),
             Some(known) => {
                 Some(known.member.bdev()).filter(|name| bdevs.iter().any(|b| b.name == *name))
             }
@@ -189,7 +194,7 @@ impl<'a> NewBdev<'a> {
                 "this target has no huge pages, which PCIe drives need; restart it with `huge_pages: true`"
             );
         }
-        new.bdev = if by_name.is_some() { args.device.clone() } else { member.bdev() };
+        new.bdev = if by_name.is_some() { device.to_owned() } else { member.bdev() };
         new.source = Some(member.source.clone());
         Ok(new.attach(array, member, target.as_ref())?.then_some(new))
     }

@@ -1,4 +1,4 @@
-//! Waiting for a rebuild or a scrub, with a bar and the time left.
+//! Waiting for a rebuild, a scrub or a reshape, with a bar and the time left.
 
 use std::collections::VecDeque;
 use std::io::{self, IsTerminal, Write};
@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 use csraid_engine::{Progress, Status};
 
+use super::show;
 use crate::serve::client::Client;
 use crate::serve::{display, is_running};
 
@@ -80,6 +81,17 @@ pub fn wait(
         bail!("{array} has stopped: {why}");
     }
     Ok(status)
+}
+
+/// For after the wait.
+pub fn show_losses(client: &Client, name: &str, array: &Status) {
+    if array.lost_blocks > 0 {
+        let command = client.commands().line("status", &[name], &[]);
+        show(format_args!(
+            "It has lost {}. To see which: {command}",
+            display::count(array.lost_blocks, "block")
+        ));
+    }
 }
 
 #[cfg(test)]

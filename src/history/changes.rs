@@ -29,7 +29,10 @@ impl Known {
         }
         if is_running {
             let before = self.running.as_ref();
-            changes.of_members(before.map(|it| &*it.base_bdevs_list));
+            let has_begun_reshape =
+                now.reshape.is_some() && before.is_some_and(|it| it.reshape.is_none());
+            changes.of_members(before.map(|it| &*it.base_bdevs_list), has_begun_reshape);
+            changes.of_migrations(before);
             changes.of_data(before);
             before.into_iter().for_each(|before| changes.of_scrub(before, time));
         }
@@ -79,7 +82,7 @@ impl Changes<'_> {
     }
 
     /// With no `before`, only what is amiss is news.
-    fn of_members(&mut self, before: Option<&[MemberStatus]>) {
+    fn of_members(&mut self, before: Option<&[MemberStatus]>, has_begun_reshape: bool) {
         use MemberState::{Missing, Online, Rebuilding, Spare};
 
         let same = |a: &MemberStatus, b: &MemberStatus| (a.uuid, &a.name) == (b.uuid, &b.name);
@@ -90,6 +93,9 @@ impl Changes<'_> {
             match (old.map(|old| old.state), member.state) {
                 (old, new) if old == Some(new) => {}
                 (_, Online | Spare) if before.is_none() => {}
+                (Some(Spare) | None, Online) if has_begun_reshape => {
+                    self.say_of(member, "member_added", Info, "is a member");
+                }
                 (Some(Rebuilding | Spare) | None, Online) => {
                     self.say_of(member, "rebuild_finished", Info, "is rebuilt");
                 }
@@ -114,6 +120,26 @@ impl Changes<'_> {
             if !members.iter().any(|member| member.name == old.name) {
                 self.say_of(old, "member_removed", Info, "is no longer a member");
             }
+        }
+    }
+
+    /// One that is under way when the array is first seen counts as started then.
+    fn of_migrations(&mut self, before: Option<&Status>) {
+        match (before.and_then(|it| it.reshape.as_ref()), &self.now.reshape) {
+            (None, Some(it)) => {
+                self.say("reshape_started", Info, &format!("is being reshaped from {}", it.from));
+            }
+            (Some(_), None) => self.say("reshape_finished", Info, "has its new layout"),
+            _ => {}
+        }
+        match (before.and_then(|it| it.import.as_ref()), &self.now.import) {
+            (None, Some(it)) => {
+                self.say("import_started", Info, &format!("is importing {}", it.from))
+            }
+            (Some(it), None) => {
+                self.say("import_finished", Info, &format!("no longer needs {}", it.from));
+            }
+            _ => {}
         }
     }
 

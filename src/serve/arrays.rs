@@ -13,6 +13,7 @@ use super::disk::Unusable;
 use super::member::{Member, Source};
 use super::names::bindings;
 use super::probe::{self, Action, Probe};
+use super::sources::Sources;
 use super::{app, display, is_running, plan, say, supervise, warn};
 
 pub struct ProbedArray<'a> {
@@ -85,10 +86,21 @@ fn probe_members<'a>(
     })
 }
 
-pub fn start_all(config: &Config, client: &Client, probed: &[ProbedArray<'_>]) -> Result<()> {
+pub fn start_all(
+    config: &Config,
+    client: &Client,
+    probed: &[ProbedArray<'_>],
+    sources: &mut Sources<'_>,
+) -> Result<()> {
     // New arrays go first. Only a creation can still be refused, and a refusal must leave the
     // existing arrays unwritten.
     let new = probed.iter().filter(|probed| probed.action == Action::Create);
+    for ProbedArray { array, .. } in new.clone() {
+        let attached = array.import.as_ref().map(|source| sources.attach(source)).transpose();
+        attached.with_context(|| {
+            format!("cannot create the array \"{}\" without its `import`", array.name)
+        })?;
+    }
     create_all(client, &new.map(|probed| probed.array).collect::<Vec<_>>())?;
     // Of two arrays with one name, the one that is listed under it must have it.
     let (others, named): (Vec<_>, Vec<_>) = probed.iter().partition(|it| it.misnamed().is_some());
@@ -101,7 +113,7 @@ pub fn start_all(config: &Config, client: &Client, probed: &[ProbedArray<'_>]) -
     }
     for &ProbedArray { array, action, ref found } in named.into_iter().chain(others) {
         if let Action::Assemble(uuid) = action {
-            assemble(client, &Array { uuid: Some(uuid), ..array.clone() }, found)?;
+            assemble(client, &Array { uuid: Some(uuid), ..array.clone() }, found, sources)?;
         }
         if !config.read_only() {
             add_spares(client, array, found)?;
@@ -175,7 +187,12 @@ fn create_files<'a>(
 }
 
 /// Starts an existing array. If that needs `csraid assemble`, the target carries on without it.
-fn assemble(client: &Client, array: &Array, found: &[(&Member, Probe)]) -> Result<()> {
+fn assemble(
+    client: &Client,
+    array: &Array,
+    found: &[(&Member, Probe)],
+    sources: &mut Sources<'_>,
+) -> Result<()> {
     let name = &array.name;
     for (_, probe) in found {
         if let Probe::Absent(why) = probe {
@@ -186,6 +203,10 @@ fn assemble(client: &Client, array: &Array, found: &[(&Member, Probe)]) -> Resul
     let Some(known) = known else { return Ok(()) };
     if known.name != *name {
         say(format_args!("{name}: the array is called \"{}\"", display::printable(&known.name)));
+    }
+    if let Some(source) = array.import.as_ref().filter(|_| known.import.is_some()) {
+        sources.attach_again(name, source);
+        client.wait_for_examine()?;
     }
     let on_disk = Array {
         name: known.name.clone(),
@@ -216,7 +237,7 @@ fn assemble(client: &Client, array: &Array, found: &[(&Member, Probe)]) -> Resul
     Ok(())
 }
 
-/// A setting that was fixed at creation, and that the YAML now gives otherwise.
+/// A setting that the YAML gives otherwise than the array has it.
 fn changed_setting(array: &Array, known: &Status) -> Option<String> {
     if array.level != known.raid_level {
         Some(format!("`level`, {}", known.raid_level))

@@ -53,6 +53,16 @@ pub fn check_reachable(source: &Source) -> Result<(), Unusable> {
 
 /// Creates the member's bdev. Call [`check_reachable`] first, and hold the member's lock.
 pub fn attach(client: &Client, member: &Member, files: FileAccess) -> Result<(), Unusable> {
+    attach_by(plan::attach, client, member, files)
+}
+
+/// The same, by the call that `plan` makes.
+pub fn attach_by(
+    plan: fn(&Member, FileAccess) -> plan::Call,
+    client: &Client,
+    member: &Member,
+    files: FileAccess,
+) -> Result<(), Unusable> {
     let source = &member.source;
     let refused = |error: anyhow::Error| {
         let advice = match source {
@@ -75,7 +85,7 @@ pub fn attach(client: &Client, member: &Member, files: FileAccess) -> Result<(),
     if let Source::Nvmeof(remote) = &mut resolved.source {
         remote.host = resolve(remote).map_err(refused)?.ip().to_string();
     }
-    let result = client.send(&plan::attach(&resolved, files)).map_err(refused)?;
+    let result = client.send(&plan(&resolved, files)).map_err(refused)?;
     match result {
         Value::Array(bdevs) if !bdevs.contains(&member.bdev().into()) => {
             let _ = client.send(&plan::detach(member));

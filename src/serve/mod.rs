@@ -15,6 +15,7 @@
 //! | `local`, `vhost`, `offers` | exports to this machine's kernel and to QEMU; what is exported where |
 //! | `inventory`, `rpc` | the state of each member, and the RPCs that reach it |
 //! | `names` | which array each entry of the YAML stands for |
+//! | `sources` | attaching what an array imports, until it has |
 //! | `roster` | changes of members and names that the YAML does not have, across restarts |
 //! | `moved` | finding a member whose path has changed |
 //! | `sidecar` | the files in which those two keep what they know |
@@ -49,6 +50,7 @@ mod rpc;
 pub mod shell;
 mod sidecar;
 pub mod socket;
+mod sources;
 mod start;
 pub mod subsystem;
 mod supervise;

@@ -53,6 +53,9 @@ pub fn full_config(config: &Config, cores: usize) -> Value {
         bdev.push(attach(member, config.file_access(FileIo::Aio)));
         bdev.extend(split(member));
     }
+    for source in config.arrays.iter().flat_map(|array| &array.import) {
+        bdev.push(attach_source(source, config.file_access(FileIo::Aio)));
+    }
     let mut nvmf = transports(config);
     for array in &config.arrays {
         bdev.push(create(array));
@@ -181,6 +184,15 @@ pub fn attach(member: &Member, files: FileAccess) -> Call {
     }
 }
 
+/// A file or device is opened for reading only.
+pub fn attach_source(source: &Member, files: FileAccess) -> Call {
+    let mut call = attach(source, files);
+    if source.source.path().is_some() {
+        call.params["readonly"] = true.into();
+    }
+    call
+}
+
 /// `csraid serve` takes `bdev_aio_delete` for either kind of bdev that a file may have.
 pub fn detach(member: &Member) -> Call {
     let method = match member.source.path() {
@@ -223,6 +235,7 @@ pub fn create(array: &Array) -> Call {
             "journal": array.journal,
             "checksum": array.checksum,
             "inline_checksums": array.inline_checksums,
+            "import": array.import.as_ref().map(Member::bdev),
             "uuid": array.uuid,
             "lanes": array.lanes,
             "block_size": array.block_size,

@@ -45,7 +45,7 @@ pub fn memory(config: &Config, cores: usize) -> u64 {
 /// Refuses two paths to one file, a `file` that is a block device, and a `device` that is a file.
 pub fn check_paths(config: &Config) -> Result<()> {
     let mut seen = Vec::new();
-    for member in config.devices() {
+    for member in config.devices_and_sources() {
         let Some(path) = member.source.path() else { continue };
         let shown = path.display();
         match member.source {

@@ -21,6 +21,7 @@ use super::monitor::Monitor;
 use super::moved::Tracker;
 use super::names::{Bindings, bindings};
 use super::roster::{self, Change, Roster};
+use super::sources::Sources;
 use super::supervise::{self, Exporter, MemberMonitor};
 use super::{app, arrays, local, member, moved, plan, preflight, rpc, say, shell, socket, vhost};
 
@@ -72,7 +73,8 @@ pub fn run(file: &Path, config: &Config) -> Result<()> {
     app::run(&settings, || {
         idle::wake_for_rpcs(&socket);
         let mut exporter = Exporter::new(config, &client, devices);
-        let mut members = MemberMonitor::new(&client, Tracker::new(config, records));
+        let sources = Sources::new(config, &client);
+        let mut members = MemberMonitor::new(&client, Tracker::new(config, records), sources);
         start(config, &changes, &client, &mut exporter, &mut members)?;
         monitor.ready();
         supervise::run(members, &mut exporter);
@@ -151,7 +153,7 @@ fn start(
             roster::path_beside(&inventory().config).display()
         );
     }
-    arrays::start_all(config, client, &probed)?;
+    arrays::start_all(config, client, &probed, &mut members.sources)?;
     options.params["auto_assemble"] = auto_assemble;
     client.send(&options)?;
 

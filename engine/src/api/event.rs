@@ -18,6 +18,9 @@ pub enum Event {
     /// The array cannot start or go on. Every request now fails. It stops by itself, so `Stopped`
     /// follows; after that the members can be assembled afresh.
     Failed(Refusal),
+    /// A reshape begins or ends, so the array stops by itself, and `Stopped` follows. Open it again
+    /// then, since it keeps its hold on the members. Submit the requests that fail meanwhile again.
+    Reopening,
     /// The last event. The control and the lanes have no command outstanding, and may be dropped.
     Stopped,
     /// The result of the order that was given with this ticket.

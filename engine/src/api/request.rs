@@ -102,6 +102,11 @@ pub enum Order {
     Scrub(ScrubAction),
     /// Takes the space that all members now have.
     Grow,
+    /// Begins to move the array to another layout. It is answered after [`Event::Reopening`](super::Event).
+    /// If it is refused, devices that it had taken by then have their `Released` events or are spares.
+    Reshape(crate::Reshape),
+    /// Pauses a reshape or an import, or lets it go on.
+    PauseMigration(bool),
     /// Moves the array to the current format, if it is not there yet.
     Upgrade,
     /// Gives it another name. If this is cut short, a start finds either.

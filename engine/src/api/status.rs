@@ -190,6 +190,12 @@ pub struct Status {
     /// The first 1024 runs of them.
     pub lost_ranges: Vec<BlockRange>,
     pub rebuild: Option<Progress>,
+    /// The fields above describe the layout that it leads to, but for the size.
+    #[serde(default)]
+    pub reshape: Option<crate::MigrationStatus>,
+    /// What it has yet to copy has neither checksums nor redundancy.
+    #[serde(default)]
+    pub import: Option<crate::MigrationStatus>,
     pub scrub: ScrubStatus,
     pub last_recovery: Option<RecoveryReport>,
     /// Those that are on the members. Empty unless it is running.

@@ -9,6 +9,7 @@ use super::announce::{Announced, Announcer};
 use super::mailbox::Mailbox;
 use crate::cache::Cache;
 use crate::format::layout::Layout;
+use crate::format::root::Root;
 use crate::sync::atomic::AtomicU64;
 use crate::sync::{Mutex, MutexGuard, lock};
 use crate::units::{HostBlock, Slot};
@@ -61,6 +62,8 @@ pub struct LaneStatus {
     pub scrub_found: ScrubReport,
     /// Blocks that read as errors, up to a limit.
     pub bad_blocks: BTreeMap<HostBlock, Badness>,
+    /// After a clean stop, each of its shards' numbers and roots.
+    pub last_roots: Vec<(usize, Root)>,
 }
 
 /// Why a block reads as an error.
@@ -93,7 +96,11 @@ pub struct LaneShared {
 }
 
 impl LaneShared {
-    pub(super) fn new(layout: &Layout, announcer: &Announcer) -> Self {
+    pub(super) fn for_each_lane(layout: &Layout, announcer: &Announcer) -> Box<[Self]> {
+        (0..layout.lanes).map(|_| Self::new(layout, announcer)).collect()
+    }
+
+    fn new(layout: &Layout, announcer: &Announcer) -> Self {
         Self {
             mailbox: Mailbox::new(2 * layout.transactions() * layout.transaction_rows()),
             cache: OnceLock::new(),

@@ -32,6 +32,7 @@ pub type OrFailed<T = ()> = Result<T, ArrayFailed>;
 pub struct Lifecycle {
     phase: AtomicU8,
     failed: AtomicBool,
+    is_mover_running: AtomicBool,
     failure: Mutex<Option<Refusal>>,
     announcer: Announcer,
 }
@@ -41,6 +42,7 @@ impl Lifecycle {
         Self {
             phase: AtomicU8::new(Phase::Scanning as u8),
             failed: AtomicBool::new(false),
+            is_mover_running: AtomicBool::new(false),
             failure: Mutex::new(None),
             announcer: announcer.clone(),
         }
@@ -53,6 +55,16 @@ impl Lifecycle {
 
     pub fn enter(&self, phase: Phase) {
         self.phase.fetch_max(phase as u8, Release);
+        self.announcer.announce();
+    }
+
+    /// The other lanes do a migration's mover's work, so they stop after it.
+    pub fn has_mover_stopped(&self) -> bool {
+        !self.is_mover_running.load(Acquire)
+    }
+
+    pub fn set_mover_running(&self, is_running: bool) {
+        self.is_mover_running.store(is_running, Release);
         self.announcer.announce();
     }
 

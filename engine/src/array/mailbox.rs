@@ -28,6 +28,19 @@ pub enum JobKind {
     /// Give the first block's row new parity, marking the blocks that cannot be read as lost. A
     /// rebuild asks this of its own lane.
     RewriteParity,
+    // Only a migration's mover asks for the rest.
+    /// Write those of the blocks that are unwritten. Their memory does not change meanwhile.
+    Fill,
+    /// Mark those that are unwritten as lost.
+    Lose,
+    /// Empty the pages of these whole bands, however few.
+    Release,
+    /// Fail unless every page of the bands that the blocks touch is unwritten.
+    CheckEmpty,
+    /// Say which blocks are written, in the first byte of the memory for each.
+    Map,
+    /// Empty the checksum logs, and checkpoint.
+    Settle,
 }
 
 /// The sectors that a write leaves as they are: at the start of its first block, and at the end of

@@ -4,7 +4,7 @@ use uuid::Uuid;
 
 use crate::format::superblock::{DiskState, MemberRecord};
 use crate::units::{Devices, Slot, Slots};
-use crate::{Candidate, DeviceId, ErrorCounts};
+use crate::{Candidate, DeviceId, ErrorCounts, Source};
 
 /// How a member compares with its peers. It is not stored, so each start finds it out afresh.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -81,11 +81,15 @@ pub struct MemberTable {
     pub slots: Slots,
     /// Devices that are being prepared to join. Commands may go to them, but they are no members.
     pub joining: Devices,
+    /// In a reshape: each layout's slots, and how many of those hold all its data.
+    pub also_needed: Vec<(Slots, usize)>,
+    /// The volume that is being imported. It is no member either, and may only be read.
+    pub source: Option<Source>,
 }
 
 impl MemberTable {
     pub fn new(members: Vec<Member>, slots: Slots) -> Self {
-        Self { members, slots, joining: Devices::EMPTY }
+        Self { members, slots, joining: Devices::EMPTY, also_needed: Vec::new(), source: None }
     }
 
     pub fn position(&self, device: DeviceId) -> Option<usize> {
@@ -123,6 +127,13 @@ impl MemberTable {
 
     pub fn in_sync(&self) -> usize {
         self.having(DiskState::InSync).count()
+    }
+
+    /// Whether it holds all the data without `member`, if that takes `needed` members.
+    pub fn can_do_without(&self, member: &Member, needed: usize) -> bool {
+        let left = self.slots_having(DiskState::InSync) - member.record.slot.into_iter().collect();
+        let mut needs = self.also_needed.iter().copied().chain([(Slots::ALL, needed)]);
+        !member.is(DiskState::InSync) || needs.all(|(slots, needed)| (left & slots).len() >= needed)
     }
 
     /// The slots that should be filled, and that no member fills or is being rebuilt for.

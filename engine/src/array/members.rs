@@ -20,8 +20,6 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
-use arrayvec::ArrayVec;
-
 use super::announce::Announcer;
 use super::events::Events;
 use super::lifecycle::{ArrayFailed, Lifecycle, Phase};
@@ -31,7 +29,7 @@ use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64};
 use crate::sync::{Mutex, lock};
 use crate::units::{Devices, MemberBlock, Slot, Slots};
-use crate::{DeviceId, Event, MAX_MEMBERS, Refusal, RefusalKind, Severity};
+use crate::{DeviceId, Event, MAX_MEMBERS, Refusal, RefusalKind, Severity, Source};
 
 /// The devices that fill a slot.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -134,15 +132,10 @@ impl Members {
         members
     }
 
-    // What the I/O paths read, with no lock.
+    // What the I/O paths read, with no lock. Those that depend on the layout go through `member_view`.
 
     pub fn route(&self, slot: Slot) -> Route {
         Route::unpack(self.routes[slot.index()].load(Acquire))
-    }
-
-    /// Every slot's route, each read once.
-    pub fn routes(&self) -> ArrayVec<Route, MAX_MEMBERS> {
-        Slots::below(self.rules.width).iter().map(|slot| self.route(slot)).collect()
     }
 
     /// The slots that can be read.
@@ -155,12 +148,6 @@ impl Members {
         Slots::from_bits(self.readable.load(Acquire))
     }
 
-    /// The member that a read of the slot should go to. `None` if it is missing, or to be avoided.
-    #[inline]
-    pub fn reader(&self, slot: Slot) -> Option<DeviceId> {
-        self.route(slot).in_sync.filter(|_| self.readable_slots().contains(slot))
-    }
-
     /// The members that are slow at writes.
     pub fn slow_writers(&self) -> Devices {
         Devices::from_bits(self.slow.load(Acquire))
@@ -171,17 +158,8 @@ impl Members {
         Slots::from_bits(self.wanted.load(Acquire))
     }
 
-    pub fn is_degraded(&self) -> bool {
-        !self.wanted_slots().is_subset(self.in_sync_slots())
-    }
-
     pub fn is_in_sync(&self, device: DeviceId) -> bool {
-        self.routes().iter().any(|route| route.in_sync == Some(device))
-    }
-
-    /// Every device that takes writes.
-    pub fn writable(&self) -> Devices {
-        self.routes().into_iter().flat_map(Route::devices).collect()
+        Slots::below(self.rules.width).iter().any(|slot| self.route(slot).in_sync == Some(device))
     }
 
     /// The devices that commands may go to: none, once the array has failed.
@@ -215,6 +193,23 @@ impl Members {
     pub fn name_of(&self, device: DeviceId) -> String {
         let name = self.table().on(device).map(|member| format!("{:?}", member.record.name));
         name.unwrap_or_else(|| "a former member".to_owned())
+    }
+
+    pub fn source(&self) -> Option<Source> {
+        self.table().source.clone()
+    }
+
+    /// Whether the device is the source, and may be read.
+    #[cold]
+    pub fn is_source(&self, device: DeviceId) -> bool {
+        let is_source = self.table().source.as_ref().is_some_and(|source| source.id == device);
+        is_source && !self.lifecycle.has_failed()
+    }
+
+    pub fn set_source(&self, source: Option<Source>) {
+        let is_over = source.is_none();
+        let former = std::mem::replace(&mut lock(&self.table).source, source);
+        former.filter(|_| is_over).inspect(|source| self.events.emit(Event::Released(source.id)));
     }
 
     /// The device of the slot's member, if that is set aside.
@@ -364,7 +359,9 @@ impl Members {
         let Some(index) = table.position_held(device) else { return true };
         let member = &table.members[index];
         let creating = self.rules.creating && self.lifecycle.phase() < Phase::Serving;
-        if member.is(DiskState::InSync) && (table.in_sync() <= self.rules.needed || creating) {
+        if !table.can_do_without(member, self.rules.needed)
+            || (creating && member.is(DiskState::InSync))
+        {
             return false;
         }
         reached!(MemberDropped);
@@ -384,7 +381,14 @@ impl Members {
 
     /// A member is of no use any more: drops it, or fails the array if that cannot be done.
     pub fn drop_or_fail(&self, device: DeviceId, why: DiskState) {
-        if !self.lifecycle.has_failed() && !self.try_drop(device, why) {
+        if let Some(Source { name, .. }) = self.source().filter(|source| source.id == device) {
+            let message = format!(
+                "the source {name:?} of its import {}; nothing is lost if it comes back, and the \
+                 array then starts again",
+                why.cause()
+            );
+            self.lifecycle.fail(Refusal::new(RefusalKind::Incomplete, message));
+        } else if !self.lifecycle.has_failed() && !self.try_drop(device, why) {
             let message = format!(
                 "member {} {}, and the array cannot do without it; nothing is lost if it comes \
                  back, and the array then starts again",

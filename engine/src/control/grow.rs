@@ -2,7 +2,7 @@
 
 use super::order_queue::{OrderResult, refuse};
 use super::parts::Parts;
-use super::rebuild;
+use super::{migration, rebuild};
 use crate::array::{MemberTable, OrFailed};
 use crate::format::superblock::DiskState;
 use crate::runtime::Task;
@@ -20,6 +20,7 @@ pub fn room(control: &Parts, table: &MemberTable) -> (u64, String) {
 
 pub async fn grow(task: &Task, control: &Parts) -> OrderResult {
     let (array, name) = (&control.array, control.array.name());
+    migration::refuse_in_reshape(control, "grow it")?;
     let table = array.members.table().clone();
     let (rows, smallest) = room(control, &table);
     if array.members.is_degraded() || table.having(DiskState::Rebuilding).next().is_some() {
@@ -47,7 +48,7 @@ pub async fn grow(task: &Task, control: &Parts) -> OrderResult {
 
 pub async fn resized(task: &Task, control: &Parts, device: DeviceId, bytes: u64) -> OrFailed {
     let (array, blocks) = (&control.array, bytes / BLOCK_SIZE as u64);
-    if blocks < array.layout.member_blocks_for(array.rows()) {
+    if blocks < control.superblocks.read(|it| it.member_blocks()) {
         array.members.drop_or_fail(device, DiskState::Absent);
     } else {
         array.members.set_size(device, blocks);

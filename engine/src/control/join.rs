@@ -11,7 +11,7 @@ use crate::array::{Array, Member, OrFailed};
 use crate::buffer::{Buf, Pool};
 use crate::format::layout::ROOT_BLOCKS;
 use crate::format::root::Root;
-use crate::format::superblock::{DiskState, MAX_RECORDS, MemberRecord, Superblock};
+use crate::format::superblock::{DiskState, MemberRecord, Superblock};
 use crate::membership::{Freshness, freshness};
 use crate::runtime::Task;
 use crate::units::Slot;
@@ -64,7 +64,7 @@ pub fn place_on_return(control: &Parts, device: &Candidate) -> Result<Place, Ref
 }
 
 /// Refuses a device that cannot, or must not, be overwritten.
-fn check(control: &Parts, device: &Candidate, force: bool) -> Result<(), Refusal> {
+pub fn check(control: &Parts, device: &Candidate, force: bool) -> Result<(), Refusal> {
     let (array, name, array_name) = (&control.array, &device.name, control.array.name());
     if array.checks.inline {
         let message = format!(
@@ -74,10 +74,11 @@ fn check(control: &Parts, device: &Candidate, force: bool) -> Result<(), Refusal
         return refuse(RefusalKind::Invalid, message);
     }
     let members = array.members.table().members.clone();
-    if usize::from(device.id.0) >= MAX_DEVICES || members.len() >= MAX_RECORDS {
+    let (most, needed) = control.superblocks.read(|it| (it.most_records(), it.member_blocks()));
+    if usize::from(device.id.0) >= MAX_DEVICES || members.len() >= most {
         crossed!(MemberRecords);
         let message = format!(
-            "{array_name:?} has {MAX_RECORDS} members and spares, which is the most; remove a spare"
+            "{array_name:?} has {most} members and spares, which is the most; remove a spare"
         );
         return refuse(RefusalKind::InUse, message);
     }
@@ -87,7 +88,11 @@ fn check(control: &Parts, device: &Candidate, force: bool) -> Result<(), Refusal
         let message = format!("{name:?} is in {array_name:?} already; name another device");
         return refuse(RefusalKind::InUse, message);
     }
-    let needed = array.layout.member_blocks_for(array.rows());
+    if array.members.source().is_some_and(|it| it.id == device.id || it.name == *name) {
+        let message =
+            format!("{array_name:?} is still importing {name:?}; add it once that has ended");
+        return refuse(RefusalKind::InUse, message);
+    }
     if device.blocks() < needed {
         let (has, needs) = (device.bytes, needed * BLOCK_SIZE as u64);
         let message = format!(
@@ -188,7 +193,9 @@ fn can_catch_up(control: &Parts, label: &Label, record: &MemberRecord) -> bool {
     // After a fork, the two halves may have used the same numbers for different checkpoints.
     let forked = control.superblocks.read(|it| it.forks.first() != label.superblock.forks.first());
     // One that left while it was being rebuilt has new roots, but not all that they describe.
-    left_sound && !forked && label.superblock.was_in_sync()
+    // One that was away in a reshape has missed chunks' being staged, which no checkpoint tells of.
+    let is_reshaped = control.array.is_in_reshape();
+    left_sound && !forked && !is_reshaped && label.superblock.was_in_sync()
 }
 
 /// For each shard, the last checkpoint that the device is sure to have; zero if none.

@@ -11,6 +11,7 @@
 //! | `orders`, `order_queue` | what operators ask; what has been asked and not yet done |
 //! | `superblocks`, `wipe` | the superblock in memory; zero what a new member held before |
 //! | `join`, `rebuild`, `scrub`, `grow` | take a device in; start and end each of those |
+//! | `migration` | begin, record and end a reshape or an import |
 //! | `upgrade`, `rename` | move it to the current format; give it another name |
 //! | `reservations` | keep hosts' reservations on the members |
 //! | `slow` | find slow members, with tasks of its own |
@@ -21,6 +22,7 @@ mod calendar;
 mod grow;
 mod join;
 mod lifecycle;
+mod migration;
 mod order_queue;
 mod orders;
 mod parts;
@@ -54,8 +56,8 @@ use crate::runtime::Executor;
 use crate::runtime::queue::Queue;
 use crate::{
     Assembly, Candidate, Command, DeviceId, Driven, Environment, Event, Format, Guard, IoError,
-    Micros, Options, Order, Refusal, RefusalKind, Registrants, ReservationError, Spec, Status,
-    Tenancy, Token,
+    MAX_DEVICES, Micros, Options, Order, Refusal, RefusalKind, Registrants, ReservationError,
+    Source, Spec, Status, Tenancy, Token,
 };
 
 /// Member commands that the control has in flight at most. The lease's have the tokens above these.
@@ -90,7 +92,45 @@ impl Control {
         environment: &Environment,
         format: Format,
     ) -> Result<Self, Refusal> {
-        Self::new(setup::create(spec, members, force, options, environment, format)?)
+        Self::new(setup::create(spec, members, force, options, environment, (format, None))?)
+    }
+
+    /// The same, for an array that begins with the contents of `source`, and copies them as it runs.
+    pub fn create_importing(
+        spec: &Spec,
+        members: &[Candidate],
+        force: bool,
+        options: &Options,
+        environment: &Environment,
+        (format, source): (Format, &Source),
+    ) -> Result<Self, Refusal> {
+        let mut control = Self::new(setup::create(
+            spec,
+            members,
+            force,
+            options,
+            environment,
+            (format, Some(source)),
+        )?)?;
+        control.set_source(source);
+        Ok(control)
+    }
+
+    /// Gives an array that has not finished its import the source, before the first poll. Its id is no
+    /// member's. Returns whether it was taken; if so, it is `Released` at the end of the import.
+    pub fn set_source(&mut self, source: &Source) -> bool {
+        let is_importing = self
+            .parts
+            .superblocks
+            .read(|it| it.migration.as_ref().is_some_and(|it| it.volume().is_some()));
+        let members = &self.parts.array.members;
+        let is_taken = is_importing
+            && usize::from(source.id.0) < MAX_DEVICES
+            && !members.reachable().contains(source.id);
+        if is_taken {
+            members.set_source(Some(source.clone()));
+        }
+        is_taken
     }
 
     /// Starts what `survey` allows, on the devices that it lists as used.
@@ -126,6 +166,9 @@ impl Control {
         executor.spawn(|task| lifecycle::run(task, parts.clone(), scratch));
         executor.spawn(|task| superblock_io::run(task, parts.clone(), superblocks));
         Self::spawn_monitor(&mut executor, &parts)?;
+        if parts.array.border.is_some() {
+            executor.spawn(|task| migration::record(task, parts.clone()));
+        }
         Ok(Self { executor, parts, ownership: None, failure_reported: false })
     }
 
@@ -264,7 +307,7 @@ impl Driven for Control {
         }
         // A port's read of a member that hangs ends only by a reset, which the driver makes on an
         // event from here. So the control outlasts the ports' commands.
-        let lanes_stopped = finished && array.all_lanes(|lane| lane.stopped);
+        let lanes_stopped = finished && array.have_lanes_stopped();
         if lanes_stopped {
             array.members.close();
         }

@@ -1,7 +1,9 @@
 //! What operators ask of a running array.
 
 use super::join::{self, Place};
-use super::order_queue::{OrderResult, refuse};
+use super::migration::switch::Switch;
+use super::migration::{self, reshape};
+use super::order_queue::{OrderError, OrderResult, refuse};
 use super::parts::Parts;
 use super::{grow, rename, reservations, scrub, upgrade};
 use crate::array::{Array, MemberTable};
@@ -11,14 +13,36 @@ use crate::runtime::Task;
 use crate::units::Slot;
 use crate::{Candidate, Order, Refusal, RefusalKind, Role, Severity};
 
-pub async fn carry_out(task: &Task, control: &Parts, order: Order, scratch: &Pool) -> OrderResult {
+/// Returns the switch, if the rest of the order is one.
+pub async fn carry_out(
+    task: &Task,
+    control: &Parts,
+    order: Order,
+    scratch: &Pool,
+) -> Result<Option<Switch>, OrderError> {
     let array = &control.array;
     if !array.is_writable() {
         let name = array.name();
         let message = format!("{name:?} is read-only; stop it and assemble it again to change it");
         return refuse(RefusalKind::InUse, message);
     }
+    if let Order::Reshape(order) = &order {
+        let beginning = reshape::prepare(task, control, order, scratch).await?;
+        return Ok(Some(Switch::Begin(Box::new(beginning))));
+    }
+    carry_out_running(task, control, order, scratch).await.map(|()| None)
+}
+
+async fn carry_out_running(
+    task: &Task,
+    control: &Parts,
+    order: Order,
+    scratch: &Pool,
+) -> OrderResult {
+    let array = &control.array;
     let (device, place, force) = match order {
+        Order::Reshape(_) => unreachable!("it ends in a stop"),
+        Order::PauseMigration(paused) => return migration::pause(task, control, paused).await,
         Order::Add { device, role, force } => {
             let place = place_for(array, &device, role)?;
             (device, place, force)
@@ -102,7 +126,7 @@ fn place_beside(array: &Array, name: &str) -> Result<Place, Refusal> {
 fn remove(array: &Array, name: &str) -> Result<(), Refusal> {
     let removable = |table: &MemberTable| {
         let index = find(array, table, name)?;
-        if table.members[index].is(DiskState::InSync) && table.in_sync() <= array.layout.data {
+        if !table.can_do_without(&table.members[index], array.layout.data) {
             let message = format!(
                 "{:?} has no redundancy left, and cannot do without {name:?}; replace it instead",
                 array.name()

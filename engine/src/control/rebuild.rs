@@ -8,7 +8,7 @@ use crate::array::{Directives, Member, MemberTable, OrFailed, Rebuild};
 use crate::buffer::Pool;
 use crate::format::superblock::DiskState;
 use crate::runtime::Task;
-use crate::units::Slots;
+use crate::units::{Slot, Slots};
 
 /// Tells the lanes what the superblocks now say: of rebuilds, and of the size and the scrub too.
 pub fn direct_lanes(control: &Parts) {
@@ -30,6 +30,11 @@ pub fn direct_lanes(control: &Parts) {
         scrub_id: it.scrub_id,
         scrub_state: it.scrub_state,
     });
+    if let Some(former) = &control.array.former {
+        let mut rebuilds = directives.rebuilds.clone();
+        rebuilds.retain(|rebuild| former.members.has_slot(rebuild.slot));
+        former.directives.update(|old| old.rebuilds = rebuilds);
+    }
     control.array.directives.update(|old| *old = directives);
 }
 
@@ -71,8 +76,13 @@ pub async fn promote_finished(task: &Task, control: &Parts, scratch: &Pool) -> O
     let rebuilding: Vec<_> = array.members.table().having(DiskState::Rebuilding).cloned().collect();
     for member in rebuilding {
         let (id, uuid, name) = (member.record.rebuild_id, member.record.uuid, &member.record.name);
-        let is_finished = array.all_lanes(|lane| lane.rebuilt.contains(&id));
-        let Some(slot) = member.record.slot.filter(|_| is_finished) else { continue };
+        let is_finished = |&slot: &Slot| {
+            let layouts = array.layouts().filter(|it| it.members.has_slot(slot));
+            layouts
+                .flat_map(|it| &it.shared_lanes)
+                .all(|lane| lane.milestones.read(|it| it.rebuilt.contains(&id)))
+        };
+        let Some(slot) = member.record.slot.filter(is_finished) else { continue };
         if let Some(device) = member.device {
             reservations::give(task, control, device, scratch).await?;
         }

@@ -3,7 +3,7 @@
 use super::calendar::Occasion;
 use super::order_queue::{OrderResult, refuse};
 use super::parts::Parts;
-use super::{rebuild, reservations, superblock_io};
+use super::{migration, rebuild, reservations, superblock_io};
 use crate::array::OrFailed;
 use crate::buffer::Pool;
 use crate::runtime::Task;
@@ -11,6 +11,7 @@ use crate::{RefusalKind, ScrubAction, ScrubReport, ScrubState, Severity};
 
 /// Carries out an operator's order.
 pub async fn order(task: &Task, control: &Parts, action: ScrubAction) -> OrderResult {
+    migration::refuse_in_reshape(control, "that verifies every block, so scrub it")?;
     let (state, what) = match (action, control.superblocks.read(|it| it.scrub_state)) {
         (ScrubAction::Start, ScrubState::Idle) => return Ok(start(task, control).await?),
         (ScrubAction::Start, ScrubState::Paused) => (ScrubState::Running, "resumed"),
@@ -53,6 +54,7 @@ pub fn is_due(task: &Task, control: &Parts) -> bool {
     let interval = control.array.tuning().scrub_interval_secs;
     interval != 0
         && control.array.is_writable()
+        && !control.array.is_in_reshape()
         && control.superblocks.read(|it| it.scrub_state) == ScrubState::Idle
         && task.has_come(control.calendar.when_aged(Occasion::Schedule, interval))
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
+use super::migration::import;
 use super::order_queue::refuse;
 use super::random::Random;
 use crate::array::{Array, Member, MemberTable};
@@ -16,7 +17,7 @@ use crate::format::superblock::{
 use crate::units::{Devices, Slot, Slots};
 use crate::{
     Assembly, Candidate, Checksum, Contents, Environment, FORMAT_VERSION, Format, Label, Level,
-    MAX_DEVICES, Options, Refusal, RefusalKind, ScrubState, Severity, Spec, membership,
+    MAX_DEVICES, Options, Refusal, RefusalKind, ScrubState, Severity, Source, Spec, membership,
 };
 
 /// What a control is made from.
@@ -63,7 +64,7 @@ pub fn create(
     force: bool,
     options: &Options,
     environment: &Environment,
-    format: Format,
+    (format, source): (Format, Option<&Source>),
 ) -> Result<Setup, Refusal> {
     spec.check(members.len())?;
     let Format { version, lanes_follow_cores, small_sectors, headroom, checksum, inline_checksums } =
@@ -98,6 +99,11 @@ pub fn create(
             smallest.name, smallest.bytes
         ));
     }
+    if version == 1 && source.is_some() {
+        return invalid("an array of format version 1 cannot import a volume".to_owned());
+    }
+    let blocks = rows * Layout::new(geometry).data as u64;
+    let migration = source.map(|it| import::plan(it, members, blocks).map(Box::new)).transpose()?;
     members.iter().filter(|_| !force).try_for_each(check_blank)?;
 
     let random = Random::new(environment.entropy);
@@ -135,6 +141,7 @@ pub fn create(
         last_scrub: None,
         last_recovery: None,
         members: Vec::new(),
+        migration,
     };
     let array = Array::new(&superblock, table, options, &environment.memory, false, lanes);
     let mut foreign = Devices::EMPTY;
@@ -180,7 +187,9 @@ pub fn open(
     let highest_epoch = labels.clone().map(Label::epoch).max().unwrap_or(0);
     forgive_unsettled_failures(&mut superblock, labels);
 
-    let cores = cores.filter(|_| superblock.lanes_follow_cores && !options.read_only);
+    let cores = cores.filter(|_| {
+        superblock.lanes_follow_cores && !options.read_only && superblock.former().is_none()
+    });
     let wanted_lanes = cores.map_or(superblock.lanes, |it| it.clamp(1, superblock.geometry.shards));
     // A clean stop leaves every journal empty, and every shard whole in its own root.
     if wanted_lanes != superblock.lanes && superblock.state == SuperblockState::Clean && !how.force
@@ -212,6 +221,7 @@ pub fn open(
         table.take_out(index, DiskState::Absent);
     }
 
+    let wanted_lanes = superblock.former().map_or(wanted_lanes, |former| former.lanes);
     let array =
         Array::new(&superblock, table, options, &environment.memory, how.force, wanted_lanes);
     array.set_generation(highest_epoch);

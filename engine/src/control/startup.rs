@@ -13,6 +13,7 @@
 //! A creation goes the same way, with formatting in place of step 2.
 
 use super::calendar::Occasion;
+use super::migration::import;
 use super::parts::Parts;
 use super::{reservations, wipe};
 use crate::array::{Mark, OrFailed, Phase};
@@ -27,6 +28,7 @@ pub async fn run(task: &Task, control: &Parts, scratch: &Pool) -> OrFailed {
     let crashed = superblocks.read(|it| it.state == SuperblockState::Active);
     control.calendar.start(began);
     superblocks.update(|it| control.calendar.date(it));
+    import::check_source(task, control).await?;
     task.until(|| array.all_lanes(|lane| lane.scanned)).await?;
     if array.creating {
         format(task, control, scratch).await?;
@@ -107,9 +109,7 @@ async fn report_recovery(task: &Task, control: &Parts, began: Micros) -> OrFaile
         duration_ms: now.saturating_sub(began) / 1000,
         ..Default::default()
     };
-    for lane in
-        array.shared_lanes.iter().filter_map(|it| it.milestones.read(|it| it.recovered.clone()))
-    {
+    for lane in array.every_lane().filter_map(|it| it.milestones.read(|it| it.recovered.clone())) {
         all.replayed_transactions += lane.replayed_transactions;
         all.interrupted_transactions += lane.interrupted_transactions;
         all.rolled_forward_blocks += lane.rolled_forward_blocks;

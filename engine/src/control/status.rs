@@ -5,7 +5,7 @@ use super::{grow, scrub};
 use crate::array::{Badness, Member, Phase};
 use crate::format::superblock::DiskState;
 use crate::lane::planned_memory;
-use crate::membership::{describe, member_status};
+use crate::membership::{describe, member_status, redundancy};
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::{ArrayState, BlockRange, ChecksumMemory, MemberState, Progress, ScrubState, Status};
 
@@ -17,8 +17,8 @@ pub fn of(control: &Parts) -> Status {
     let mut status = control.superblocks.read(|it| describe(it, table.slots));
     status.name = array.name().into();
     status.num_blocks = array.blocks();
-    status.growable_to_blocks =
-        array.blocks().max(grow::room(control, &table).0 * array.layout.data as u64);
+    let room = grow::room(control, &table).0.max(array.rows());
+    status.growable_to_blocks = room * array.layout.data as u64;
     status.read_only = array.refuses_writes();
     status.reservations = control.reservations.current();
     add_lanes(control, &mut status);
@@ -39,7 +39,7 @@ pub fn of(control: &Parts) -> Status {
     status.base_bdevs_list = table.members.iter().map(line).collect();
     status.base_bdevs_list.sort_by_key(|line| line.slot.unwrap_or(u32::MAX));
     let count = |state| status.base_bdevs_list.iter().filter(|line| line.state == state).count();
-    status.redundancy = count(MemberState::Online).saturating_sub(array.layout.data) as u32;
+    status.redundancy = control.superblocks.read(|it| redundancy(it, &status.base_bdevs_list));
     status.state = if array.lifecycle.has_failed() {
         ArrayState::Failed
     } else if array.phase() < Phase::Serving {
@@ -86,8 +86,10 @@ fn add_lanes(control: &Parts, status: &mut Status) {
     let [hits, misses] = array.ports.hits_and_misses();
     let memory =
         status.checksum_memory.insert(ChecksumMemory { hits, misses, ..Default::default() });
-    memory.index_bytes = array.layout.index_bytes(array.rows());
-    for (number, lane) in array.shared_lanes.iter().enumerate() {
+    memory.index_bytes = array.layouts().map(|it| it.layout.index_bytes(it.rows())).sum();
+    let layouts = [array].into_iter().chain(&array.former);
+    for (array, number) in layouts.flat_map(|it| (0..it.shared_lanes.len()).map(move |n| (it, n))) {
+        let lane = &array.shared_lanes[number];
         let (gauges, own) = (&lane.gauges, lane.status());
         // A lane shows these only after its scan, and another array may be sized before then.
         let (limit, wanted) = match own.memory_limit {
@@ -110,6 +112,7 @@ fn add_lanes(control: &Parts, status: &mut Status) {
         }
     }
     bad_blocks.sort_unstable();
+    bad_blocks.dedup();
     (status.lost_ranges, status.rebuild) = (ranges(&bad_blocks), Some(rebuild));
     if status.scrub.state != ScrubState::Idle {
         (status.scrub.progress, status.scrub.current) =

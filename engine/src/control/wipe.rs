@@ -54,9 +54,12 @@ pub async fn journals(
     device: DeviceId,
     scratch: &Pool,
 ) -> OrFailed<bool> {
-    let blocks = ROOT_BLOCKS + array.layout.ring_piece_blocks();
-    for shard in 0..array.layout.shards as usize {
-        push_zeros(task, array, device, array.layout.roots(shard), blocks, scratch);
+    for layout in array.layouts().map(|it| &it.layout) {
+        let roots = (0..layout.shards as usize).map(|shard| (layout.roots(shard), ROOT_BLOCKS));
+        let rings = layout.ring_pieces().map(|start| (start, layout.ring_piece_blocks()));
+        for (start, blocks) in roots.chain(rings) {
+            push_zeros(task, array, device, start, blocks, scratch);
+        }
     }
     task.flush(Step::Other, Devices::EMPTY).await;
     array.lifecycle.check().map(|()| task.failed_devices().is_empty())

@@ -29,7 +29,13 @@ pub enum Family {
     Mirror = 3,
 }
 
-/// Everything that fixes where blocks lie. It never changes: growth only appends zones.
+impl Family {
+    pub fn from_byte(byte: u8) -> Option<Self> {
+        [Self::Xor, Self::Pq, Self::Mirror].into_iter().find(|&family| family as u8 == byte)
+    }
+}
+
+/// Everything that fixes where blocks lie. Only a reshape changes it: growth only appends zones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Geometry {
     pub family: Family,
@@ -166,6 +172,16 @@ impl Geometry {
         };
         let most = (pages / self.band_pages()).min(self.most_zone_bands());
         (1..=most).max_by_key(share).unwrap_or(1)
+    }
+
+    /// With that many slots filled.
+    pub fn level(&self, members: usize) -> Level {
+        match self.family {
+            Family::Xor => Level::Raid5,
+            Family::Pq => Level::Raid6,
+            Family::Mirror if members > 1 => Level::Raid1,
+            Family::Mirror => Level::Single,
+        }
     }
 
     pub fn parity(&self) -> u32 {

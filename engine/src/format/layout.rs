@@ -3,12 +3,15 @@
 //! A member is a head, a root and a piece of journal for each shard, then zones. A zone holds the checksum and
 //! index blocks of its rows and then the rows themselves, so an array grows by adding zones.
 
+use std::ops::Range;
+
 use arrayvec::ArrayVec;
 
 use super::entry::{Entry, Word};
 use super::geometry::{Family, Geometry};
 use super::node::{Node, index_levels, reference_bytes};
 use super::root::top_references;
+use crate::Shape;
 use crate::parity::Code;
 use crate::units::{Columns, HostBlock, MemberBlock, Page, Row, Slot, Slots};
 
@@ -53,8 +56,28 @@ pub struct Layout {
     zone_metadata: u64,
     zone_blocks: u64,
     head: u64,
-    shard_blocks: u64,
+    /// Where the first shard's roots are, and how far apart the shards' are.
+    roots: (u64, u64),
+    /// The same for the pieces of journal, and how many of them there are.
+    pieces: (u64, u64),
+    piece_count: u64,
     zones_start: u64,
+}
+
+/// Where a layout has its roots and journals while it shares the members with another.
+#[derive(Clone, Copy, Debug)]
+pub struct InterimJournal {
+    /// The first blocks of the roots, which lie end to end, and of the journals, which do too.
+    pub roots: u64,
+    pub pieces: u64,
+    pub lanes: u32,
+    pub ring_blocks: u32,
+    pub transaction_rows: u32,
+}
+
+/// The length of a piece of journal: its share of a ring, and of each payload area.
+fn piece_blocks(shape: Shape) -> u64 {
+    u64::from(shape.ring_blocks + (2 * shape.transactions + 1) * shape.transaction_rows)
 }
 
 /// Which slot holds each column of one stripe.
@@ -99,8 +122,7 @@ impl Layout {
         };
         let zone_metadata = metadata.next_multiple_of(alignment);
         let head = (alignment / 8).max(SUPERBLOCK_SIDES);
-        let payloads = (2 * shape.transactions + 1) * shape.transaction_rows;
-        let shard_blocks = ROOT_BLOCKS as u64 + u64::from(shape.ring_blocks + payloads);
+        let shard_blocks = ROOT_BLOCKS as u64 + piece_blocks(shape);
         Self {
             geometry,
             code,
@@ -123,13 +145,28 @@ impl Layout {
             zone_metadata,
             zone_blocks: zone_metadata + zone_rows.next_multiple_of(alignment),
             head,
-            shard_blocks,
+            roots: (head, shard_blocks),
+            pieces: (head + ROOT_BLOCKS as u64, shard_blocks),
+            piece_count: shards,
             zones_start: (head + shards * shard_blocks).next_multiple_of(alignment),
         }
     }
 
     pub fn with_lanes(self, lanes: u32) -> Self {
         Self { lanes: lanes.into(), ..self }
+    }
+
+    /// Each lane then has one piece of journal. The zones stay where they are.
+    pub fn with_interim_journal(mut self, journal: InterimJournal) -> Self {
+        let shape = &mut self.geometry.shape;
+        (shape.ring_blocks, shape.transaction_rows) =
+            (journal.ring_blocks, journal.transaction_rows);
+        Self {
+            roots: (journal.roots, ROOT_BLOCKS as u64),
+            pieces: (journal.pieces, piece_blocks(*shape)),
+            piece_count: journal.lanes.into(),
+            ..self.with_lanes(journal.lanes)
+        }
     }
 
     pub fn is_mirror(&self) -> bool {
@@ -295,8 +332,60 @@ impl Layout {
 
     /// How many pages a shard has in an array of `rows` rows.
     pub fn shard_pages(&self, shard: usize, rows: u64) -> usize {
-        let bands = rows.div_ceil(self.band_rows);
-        (bands.saturating_sub(shard as u64).div_ceil(self.shards) * self.band_pages) as usize
+        self.pages_of(shard, 0..rows.div_ceil(self.band_rows)).end
+    }
+
+    /// The numbers of a shard's pages in these bands.
+    pub fn pages_of(&self, shard: usize, bands: Range<u64>) -> Range<usize> {
+        let before = |band: u64| band.saturating_sub(shard as u64).div_ceil(self.shards);
+        let [start, end] =
+            [bands.start, bands.end].map(|it| (before(it) * self.band_pages) as usize);
+        start..end
+    }
+
+    /// The bands that have any of these host blocks.
+    pub fn bands_touched(&self, blocks: Range<u64>) -> Range<u64> {
+        let band = self.band_rows * self.data as u64;
+        if blocks.is_empty() { 0..0 } else { blocks.start / band..blocks.end.div_ceil(band) }
+    }
+
+    pub fn zones_start(&self) -> u64 {
+        self.zones_start
+    }
+
+    /// The member blocks that these rows need: their own, and those of the zones' metadata that holds
+    /// their pages and the index blocks above. The runs may overlap, and take in a little more.
+    pub fn footprint(&self, rows: Range<u64>) -> Vec<Range<u64>> {
+        if rows.is_empty() {
+            return Vec::new();
+        }
+        let bands = rows.start / self.band_rows..rows.end.div_ceil(self.band_rows);
+        // All else lies between the first row and the last.
+        let (first, pages) = (bands.start * self.band_pages, self.zone_pages());
+        let mut cells = vec![(first / pages, first % pages)];
+        for shard in 0..self.shards as usize {
+            let Some(mut number) = self.pages_of(shard, bands.clone()).next() else { continue };
+            for level in 1..=self.top_level {
+                number /= self.geometry.shape.fanout as usize;
+                let (zone, _) = self.cell_of(Node { shard, level, number });
+                if cells.iter().all(|it| it.0 != zone) {
+                    cells.push((zone, pages));
+                }
+            }
+        }
+        let own = self.home(Row(rows.start)).0..self.home(Row(rows.end - 1)).0 + 1;
+        cells.into_iter().flat_map(|first| self.cells_from(first)).chain([own]).collect()
+    }
+
+    /// The blocks of a zone's cells, from this one on.
+    fn cells_from(&self, (zone, cell): (u64, u64)) -> [Range<u64>; 2] {
+        let (start, cells) = (self.zones_start + zone * self.zone_blocks, self.zone_cells);
+        let (width, copies) = (self.width as u64, self.parities as u64 + 2);
+        let pairs = match self.is_mirror() {
+            true => [cell..cells, cells + cell..2 * cells],
+            false => [cell / width * copies..cells.div_ceil(width) * copies, 0..0],
+        };
+        pairs.map(|pairs| start + 2 * pairs.start..start + 2 * pairs.end)
     }
 
     /// Blocks at the start of a member that creation clears of old signatures.
@@ -304,9 +393,23 @@ impl Layout {
         self.head as usize
     }
 
-    /// The first of a shard's root blocks. Its piece of a ring follows them.
+    /// The first of a shard's root blocks.
     pub fn roots(&self, shard: usize) -> MemberBlock {
-        MemberBlock(self.head + shard as u64 * self.shard_blocks)
+        MemberBlock(self.roots.0 + shard as u64 * self.roots.1)
+    }
+
+    fn piece(&self, number: u64) -> MemberBlock {
+        MemberBlock(self.pieces.0 + number * self.pieces.1)
+    }
+
+    /// The first block of each piece of a ring.
+    pub fn ring_pieces(&self) -> impl Iterator<Item = MemberBlock> {
+        (0..self.piece_count).map(|number| self.piece(number))
+    }
+
+    /// The block after the last piece of journal.
+    pub fn journal_end(&self) -> u64 {
+        self.piece(self.piece_count - 1).0 + piece_blocks(self.geometry.shape)
     }
 
     /// The two copies of one side of a shard's root.
@@ -316,15 +419,15 @@ impl Layout {
 
     /// How many shards' pieces make up each lane's journal.
     fn journal_pieces(&self) -> usize {
-        (self.shards / self.lanes) as usize
+        (self.piece_count / self.lanes) as usize
     }
 
     /// Block `index` of something that a lane joins from pieces of `length` blocks, each of which
-    /// starts `offset` blocks after its shard's roots.
+    /// starts `offset` blocks into a piece of journal.
     fn joined(&self, lane: usize, (offset, length): (usize, usize), index: usize) -> MemberBlock {
         let (piece, within) =
             if index < length { (0, index) } else { (index / length, index % length) };
-        self.roots(lane + piece * self.lanes as usize).plus(ROOT_BLOCKS + offset + within)
+        self.piece(lane as u64 + piece as u64 * self.lanes).plus(offset + within)
     }
 
     pub fn ring_piece_blocks(&self) -> usize {

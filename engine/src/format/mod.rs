@@ -11,6 +11,7 @@ pub mod inline;
 pub mod layout;
 pub mod lease;
 pub mod log;
+pub mod migration;
 pub mod node;
 pub mod probe;
 pub mod record;

@@ -110,6 +110,11 @@ impl Label {
         self.superblock.state == SuperblockState::Clean
     }
 
+    /// The name that the source of its import had, while that is still needed.
+    pub fn import_source(&self) -> Option<&str> {
+        Some(&self.superblock.migration.as_ref()?.volume()?.name)
+    }
+
     /// Its slot by its own account; `None` for a spare.
     pub fn slot(&self) -> Option<u32> {
         Some(self.superblock.record(self.member_uuid())?.slot?.0.into())

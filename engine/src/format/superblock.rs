@@ -11,9 +11,11 @@ use zerocopy::TryFromBytes;
 
 #[cfg(feature = "testing")]
 pub(super) use self::bytes::seal;
+pub(super) use self::bytes::{RawShape, Text};
 use super::entry::Checks;
 use super::geometry::Geometry;
 use super::layout::Layout;
+use super::migration::{Former, MIGRATION_RECORDS, Migration};
 use super::record::MAX_COUNT;
 use crate::units::{MemberBlock, Slot, Slots};
 use crate::{
@@ -146,6 +148,8 @@ pub struct Superblock {
     pub last_scrub: Option<ScrubReport>,
     pub last_recovery: Option<RecoveryReport>,
     pub members: Vec<MemberRecord>,
+    /// In a reshape, `geometry` and `rows` are those that it leads to.
+    pub migration: Option<Box<Migration>>,
 }
 
 /// Why a block is not a usable superblock.
@@ -161,7 +165,43 @@ pub enum Rejection {
 
 impl Superblock {
     pub fn layout(&self) -> Layout {
-        Layout::new(self.geometry).with_lanes(self.lanes)
+        match self.former().map(|former| former.layouts(self.geometry)) {
+            Some([_, new]) => new,
+            None => Layout::new(self.geometry).with_lanes(self.lanes),
+        }
+    }
+
+    /// The layout that a reshape is leaving.
+    pub fn former(&self) -> Option<&Former> {
+        self.migration.as_ref()?.former()
+    }
+
+    /// The size that hosts see. It changes only once a reshape has ended.
+    pub fn blocks(&self) -> u64 {
+        let reshape = self.migration.as_ref().filter(|it| it.former().is_some());
+        reshape.map_or(self.rows * Layout::new(self.geometry).data as u64, |it| it.blocks)
+    }
+
+    /// The least size of a member.
+    pub fn member_blocks(&self) -> u64 {
+        let own = || Layout::new(self.geometry).member_blocks_for(self.rows);
+        self.former().map_or_else(own, |former| former.member_blocks)
+    }
+
+    /// For each layout: its slots, and how many of them hold all its data.
+    pub fn needs(&self) -> impl Iterator<Item = (Slots, usize)> + use<> {
+        let need = |slots, geometry| (slots, Layout::new(geometry).data);
+        let former = self.former().map(|former| need(former.slots(), former.geometry));
+        [need(Slots::ALL, self.geometry)].into_iter().chain(former)
+    }
+
+    /// How many of `slots` it could do without. `None` if they are too few already.
+    pub fn redundancy(&self, slots: Slots) -> Option<usize> {
+        self.needs().map(|(own, needed)| (slots & own).len().checked_sub(needed)).min()?
+    }
+
+    pub fn most_records(&self) -> usize {
+        if self.migration.is_some() { MIGRATION_RECORDS } else { MAX_RECORDS }
     }
 
     pub fn checks(&self) -> Checks {
@@ -231,6 +271,10 @@ impl Superblock {
             && self.settled.epoch <= self.epoch()
             && members.iter().all(fits)
             && (0..members.len()).all(|i| members[..i].iter().all(|a| !clash(a, &members[i])))
-            && self.in_sync().count() >= layout.data
+            && self
+                .migration
+                .as_ref()
+                .is_none_or(|it| self.version >= 2 && it.is_valid(self.geometry, self.rows))
+            && self.redundancy(self.in_sync().filter_map(|it| it.slot).collect()).is_some()
     }
 }

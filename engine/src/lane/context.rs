@@ -28,7 +28,7 @@ impl Context {
 
     /// How many more members the array could lose.
     pub fn redundancy(&self) -> usize {
-        self.array.members.in_sync_slots().len().saturating_sub(self.layout().data)
+        self.array.members.redundancy()
     }
 
     /// Whether the array could lose another member.

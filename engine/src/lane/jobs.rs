@@ -6,6 +6,7 @@
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use crate::RequestError;
 use crate::array::{Inbox, Job, JobKind, Mailbox, Margins};
@@ -27,12 +28,19 @@ pub struct Taken {
     pub memory: HostMemory,
 }
 
+impl Taken {
+    pub fn range(&self) -> Range<u64> {
+        self.first.0..self.first.0 + self.blocks
+    }
+}
+
 /// The flows that take jobs.
 #[derive(Clone, Copy)]
 pub enum Taker {
     Writes,
     PageLoads,
     RepairReads,
+    Surveys,
 }
 
 struct Held {
@@ -46,7 +54,7 @@ struct Table {
     held: Vec<Option<Held>>,
     spare_ids: Vec<JobId>,
     /// By taker, oldest first.
-    queues: [VecDeque<Taken>; 3],
+    queues: [VecDeque<Taken>; 4],
     closed: bool,
 }
 
@@ -64,7 +72,7 @@ pub struct Jobs {
     table: RefCell<Table>,
     capacity: usize,
     /// By taker.
-    queued: [Signal; 3],
+    queued: [Signal; 4],
     answered: Signal,
 }
 
@@ -110,6 +118,8 @@ impl Jobs {
             JobKind::Write | JobKind::Zero | JobKind::Unmap | JobKind::RewriteParity => {
                 Taker::Writes
             }
+            JobKind::Fill | JobKind::Lose | JobKind::Release => Taker::Writes,
+            JobKind::CheckEmpty | JobKind::Map | JobKind::Settle => Taker::Surveys,
             JobKind::LoadPage => Taker::PageLoads,
             JobKind::RepairRead(_) => Taker::RepairReads,
         };

@@ -4,10 +4,12 @@
 use std::rc::Rc;
 
 use super::checksums::checkpoint;
+use super::checksums::shard::Shard;
 use super::parts::Parts;
 use super::recovery::{replay, scan};
 use crate::array::{OrFailed, Phase};
 use crate::buffer::Pool;
+use crate::format::root::Root;
 use crate::runtime::Task;
 
 pub async fn run(task: Task, lane: Rc<Parts>, scratch: Pool) -> OrFailed {
@@ -34,11 +36,14 @@ pub async fn run(task: Task, lane: Rc<Parts>, scratch: Pool) -> OrFailed {
         task.until(|| wanted_rows() != rows || array.phase() >= Phase::Stopping).await?;
     }
 
+    task.until(|| array.lifecycle.has_mover_stopped()).await?;
     task.until(|| lane.jobs.is_empty() && lane.journal.is_idle() && !lane.passes.is_active())
         .await?;
     lane.jobs.close();
     if array.is_writable() {
         checkpoint::until_all_is_saved(&task, &lane).await?;
     }
+    let root_of = |shard: &Shard| (shard.number, shard.roots.durable(Root::clone));
+    lane.shared().status().last_roots = lane.shards.iter().map(root_of).collect();
     Ok(())
 }

@@ -11,11 +11,13 @@
 //! | `repair` | reread, verify and rewrite what a port could not read | `read` |
 //! | `recovery` | at a start, read the journal and finish what a crash interrupted | `scan`, `replay` |
 //! | `background` | rebuild and scrub | `coordinator` |
+//! | `mover` | the extra lane of a reshape or import; `survey` answers its questions | `pass` |
 //!
 //! `jobs` takes ports' requests in, `locks` has the row locks, and `lifecycle` leads the lane from its
 //! start to its stop. `inline` has what inline checksums add to writes and to recovery.
-//! `Lane::spawn_tasks` starts every flow.
+//! `ShardLane::spawn_tasks` starts every flow.
 
+mod any;
 mod background;
 mod checksums;
 mod context;
@@ -23,14 +25,17 @@ mod inline;
 mod jobs;
 mod lifecycle;
 mod locks;
+mod mover;
 mod parts;
 mod recovery;
 mod repair;
+mod survey;
 mod write;
 
 use std::rc::Rc;
 use std::sync::Arc;
 
+pub use self::any::Lane;
 use self::background::pass::WORKERS;
 use self::background::throttle::Throttle;
 use self::parts::Parts;
@@ -48,8 +53,8 @@ use crate::{Driven, Micros, Refusal};
 /// Member commands that a lane has in flight at most.
 const TOKENS: usize = 1024;
 
-/// A share of the stripes. Make it on the thread that is to drive it.
-pub struct Lane {
+/// A share of the stripes.
+struct ShardLane {
     executor: Executor,
     parts: Rc<Parts>,
     stopped: bool,
@@ -61,12 +66,14 @@ pub fn planned_memory(array: &Arc<Array>, number: usize) -> (u64, u64) {
     (budget.limit_bytes, budget.wanted_bytes)
 }
 
-impl Lane {
-    /// If memory runs out, the control reports `Event::Failed`.
-    pub fn new(array: &Arc<Array>, number: usize) -> Self {
+impl ShardLane {
+    fn new(array: &Arc<Array>, number: usize) -> Self {
         let layout = &array.layout;
         let rows_in_flight = layout.transactions() * layout.transaction_rows();
-        let queue = Queue::new(rows_in_flight * (layout.parities + 2), TOKENS);
+        let mut queue = Queue::new(rows_in_flight * (layout.parities + 2), TOKENS);
+        if let Some(detour) = &array.detour {
+            queue = queue.in_chunks(detour.space.shift);
+        }
         let executor = Executor::new(array, queue);
         let parts = Rc::new(Parts::new(array, number, executor.scheduler()));
         let mut lane = Self { executor, parts, stopped: false };
@@ -123,6 +130,9 @@ impl Lane {
             let nodes = pool((2 * rows).max(shards))?;
             executor.spawn(|task| checksums::checkpoint::run(task, lane.clone(), nodes));
         }
+        if array.border.is_some() || array.detour.is_some() {
+            executor.spawn(|task| survey::run(task, lane.clone()));
+        }
         let loaders = (rows / 2).clamp(2, 64);
         let pages = Rc::new(pool(loaders * checksums::load::LOADER_BLOCKS)?);
         for index in 0..loaders {
@@ -142,13 +152,16 @@ impl Lane {
     }
 }
 
-impl Driven for Lane {
+impl Driven for ShardLane {
     fn poll(&mut self, now: Micros) -> bool {
         if self.stopped {
             return false;
         }
         self.parts.jobs.receive(&self.parts.shared().mailbox);
-        let worked = self.executor.poll(now);
+        let mut worked = self.executor.poll(now);
+        if let Some(detour) = &self.parts.array.detour {
+            worked |= detour.check_in(self.parts.number, |it| self.executor.has_in_flight(it));
+        }
         if self.executor.is_finished() {
             self.stop();
         }

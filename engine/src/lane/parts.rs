@@ -42,7 +42,7 @@ impl Parts {
             locks: RowLocks::new(locked_rows, scheduler),
             journal: Journal::new(&context, scheduler),
             frames: Frames::new(&context, &shards, scheduler),
-            checkpoints: Checkpoints::new(array.lanes(), scheduler),
+            checkpoints: Checkpoints::new(layout.lanes as usize, scheduler),
             bad_blocks: BadBlocks::new(&context),
             passes: Passes::new(&context, &shards, scheduler),
             overlay: Overlay::default(),

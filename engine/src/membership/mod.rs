@@ -6,6 +6,6 @@ mod survey;
 mod unfinished;
 
 pub use freshness::{Freshness, freshness};
-pub use report::{describe, member_status};
+pub use report::{describe, member_status, redundancy};
 pub use survey::{Survey, plan, survey};
 pub use unfinished::with_creation_finished;

@@ -1,23 +1,19 @@
 //! The parts of a status that a superblock gives.
 
-use crate::format::geometry::Family;
 use crate::format::superblock::{DiskState, MemberRecord, Superblock};
-use crate::units::Slots;
-use crate::{BLOCK_SIZE, Level, MemberState, MemberStatus, ScrubStatus, Status, simd};
+use crate::units::{Slot, Slots};
+use crate::{BLOCK_SIZE, MemberState, MemberStatus, ScrubStatus, Status, simd};
 
 /// The status of an array whose filled slots should be `slots`, without its state or members.
 pub fn describe(superblock: &Superblock, slots: Slots) -> Status {
     let layout = superblock.layout();
-    let blocks = superblock.rows * layout.data as u64;
+    let blocks = superblock.blocks();
+    let migration = superblock.migration.as_ref().map(|it| it.status(&layout, slots));
+    let is_reshape = superblock.former().is_some();
     Status {
         name: superblock.name.clone(),
         uuid: superblock.array,
-        raid_level: match superblock.geometry.family {
-            Family::Xor => Level::Raid5,
-            Family::Pq => Level::Raid6,
-            Family::Mirror if slots.len() > 1 => Level::Raid1,
-            Family::Mirror => Level::Single,
-        },
+        raid_level: superblock.geometry.level(slots.len()),
         strip_size_kb: superblock.geometry.strip_blocks * 4,
         journal: superblock.journal,
         lanes: superblock.lanes,
@@ -29,6 +25,8 @@ pub fn describe(superblock: &Superblock, slots: Slots) -> Status {
         host_block_size: superblock.host_block_size() as u32,
         num_blocks: blocks,
         growable_to_blocks: blocks,
+        reshape: migration.clone().filter(|_| is_reshape),
+        import: migration.filter(|_| !is_reshape),
         one_device: superblock.one_device,
         scrub: ScrubStatus {
             state: superblock.scrub_state,
@@ -40,6 +38,13 @@ pub fn describe(superblock: &Superblock, slots: Slots) -> Status {
         journal_blocks: layout.ring_blocks() * layout.lanes,
         ..Status::default()
     }
+}
+
+/// How many more members it can lose, of those that `lines` show online.
+pub fn redundancy(superblock: &Superblock, lines: &[MemberStatus]) -> u32 {
+    let online = lines.iter().filter(|line| line.state == MemberState::Online);
+    let slots = online.filter_map(|line| Some(Slot(line.slot? as u8))).collect();
+    superblock.redundancy(slots).unwrap_or(0) as u32
 }
 
 pub fn member_status(record: &MemberRecord) -> MemberStatus {

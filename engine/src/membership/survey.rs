@@ -2,9 +2,10 @@
 
 use uuid::Uuid;
 
-use super::{Freshness, describe, freshness, member_status, with_creation_finished};
+use super::{Freshness, describe, freshness, member_status, redundancy, with_creation_finished};
 use crate::format::layout::Layout;
-use crate::format::superblock::{DiskState, MAX_RECORDS, MemberRecord, Superblock};
+use crate::format::superblock::{DiskState, MemberRecord, Superblock};
+use crate::units::Slots;
 use crate::{
     Assembly, Candidate, DeviceId, MemberState, MemberStatus, Refusal, RefusalKind, Status,
 };
@@ -61,20 +62,17 @@ pub fn plan<'a>(uuid: Uuid, candidates: &'a [Candidate], how: &Assembly) -> Opti
     let mut exclusions: Vec<_> =
         present.iter().map(|it| exclusion(*it, freshest.own, &present, preferred)).collect();
 
-    let up_to_date = count_in_sync(&superblock, &present, &exclusions);
+    let up_to_date = filled(&superblock, &present, &exclusions).len();
     let recorded = count_contenders(&superblock, &present, up_to_date);
     // Even a majority of a mirror may be stale, since one copy is enough to run on.
-    let forks = recorded - up_to_date >= layout.data;
+    let forks = recorded - up_to_date >= layout.data
+        || may_have_missed_reshape(&superblock, filled(&superblock, &present, &exclusions));
     let mut risks = Vec::new();
     if how.force {
-        risks = take_stale(
-            &mut superblock,
-            &present,
-            &mut exclusions,
-            layout.data.saturating_sub(up_to_date),
-        );
+        risks = take_stale(&mut superblock, &present, &mut exclusions);
     }
-    let usable = up_to_date + risks.len();
+    let usable = filled(&superblock, &present, &exclusions);
+    let unmet = superblock.needs().find(|&(slots, needed)| (usable & slots).len() < needed);
     let used = present.iter().zip(&exclusions).filter(|(_, exclusion)| exclusion.is_none());
     let devices: Vec<_> = used.map(|(it, _)| (it.own.member, it.device)).collect();
     let status = explain(&superblock, candidates, &present, &exclusions);
@@ -119,15 +117,17 @@ pub fn plan<'a>(uuid: Uuid, candidates: &'a [Candidate], how: &Assembly) -> Opti
                 copy.device.name
             ),
         )
-    } else if usable < layout.data {
+    } else if let Some((slots, needed)) = unmet {
+        let which =
+            if slots == Slots::ALL { "" } else { " of those that it had before its reshape," };
         let stale = exclusions.iter().flatten().any(|it| it.0 == MemberState::Stale) && !how.force;
         let or_force = if stale { ", or assemble with force to use the stale ones" } else { "" };
         refusal(
             RefusalKind::Incomplete,
             format!(
-                "{name:?} needs {} up-to-date members and has {usable}; not usable: {}; attach the \
-                 missing members{or_force}",
-                layout.data,
+                "{name:?} needs {needed} up-to-date members{which} and has {}; not usable: {}; \
+                 attach the missing members{or_force}",
+                (usable & slots).len(),
                 absent()
             ),
         )
@@ -171,6 +171,15 @@ pub fn plan<'a>(uuid: Uuid, candidates: &'a [Candidate], how: &Assembly) -> Opti
     Some(Plan { survey: Survey { status, verdict, complete, used }, superblock, devices, forks })
 }
 
+/// Whether members of the former layout that are absent could run on their own, having never heard of a
+/// reshape whose beginning was cut short.
+fn may_have_missed_reshape(array: &Superblock, present: Slots) -> bool {
+    let has_just_begun = array.forks.first().is_some_and(|it| it.epoch > array.settled.epoch);
+    let mut former = array.needs().skip(1);
+    has_just_begun
+        && former.any(|(slots, needed)| ((array.slots & slots) - present).len() >= needed)
+}
+
 /// The member whose superblock the array starts from: the newest, in the preferred half if one was
 /// named, and never in a half that an operator decided against.
 fn freshest<'a>(present: &[Present<'a>], preferred: Option<Present<'a>>) -> Option<Present<'a>> {
@@ -188,13 +197,12 @@ fn overrules(winner: &Superblock, loser: &Superblock) -> bool {
 
 /// A member of a diverged half, if enough of that half is present to hold all the data too.
 fn rival<'a>(array: &Superblock, present: &[Present<'a>]) -> Option<Present<'a>> {
-    let data = Layout::new(array.geometry).data;
     let whole = |side: &Superblock| {
         let follows = |it: &&Present| {
             freshness(it.own, side) == Freshness::Current(DiskState::InSync)
                 && freshness(it.own, array) == Freshness::Diverged
         };
-        present.iter().filter(follows).count() >= data
+        present.iter().filter(follows).count() >= Layout::new(side.geometry).data
     };
     let rivals = present.iter().filter(|it| freshness(it.own, array) == Freshness::Diverged);
     rivals
@@ -224,7 +232,10 @@ fn exclusion(
 ) -> Option<Exclusion> {
     let exclude = |state, reason: String| Some(Exclusion(state, reason));
     let own = freshness(member.own, array);
-    if own == Freshness::Diverged || member.own.geometry != array.geometry {
+    // A reshape changes the geometry, but only with a new view.
+    let is_other_layout =
+        member.own.geometry != array.geometry && member.own.history[0] == array.history[0];
+    if own == Freshness::Diverged || is_other_layout {
         return exclude(MemberState::Diverged, "it was written apart from the others".to_owned());
     }
     let chosen =
@@ -240,7 +251,7 @@ fn exclusion(
             format!("it has the same identity as {:?}", copy.device.name),
         );
     }
-    let needed = Layout::new(array.geometry).member_blocks_for(array.rows);
+    let needed = array.member_blocks();
     if member.device.blocks() < needed {
         let (has, needs) = (member.device.bytes, needed * crate::BLOCK_SIZE as u64);
         return exclude(
@@ -271,22 +282,19 @@ fn count_contenders(array: &Superblock, present: &[Present], up_to_date: usize) 
     if all - up_to_date >= Layout::new(array.geometry).data { all } else { in_sync }
 }
 
-fn count_in_sync(
-    array: &Superblock,
-    present: &[Present],
-    exclusions: &[Option<Exclusion>],
-) -> usize {
+/// The slots that have a member in sync.
+fn filled(array: &Superblock, present: &[Present], exclusions: &[Option<Exclusion>]) -> Slots {
     let used = present.iter().zip(exclusions).filter(|(_, exclusion)| exclusion.is_none());
-    used.filter(|(it, _)| array.in_sync().any(|record| record.uuid == it.own.member)).count()
+    used.filter_map(|(it, _)| array.in_sync().find(|record| record.uuid == it.own.member)?.slot)
+        .collect()
 }
 
-/// Puts up to `count` members that are stale or half built into empty slots, the freshest first
-/// and half-built ones last. Returns the risks.
+/// Puts members that are stale or half built into empty slots until there are enough, the freshest
+/// first and half-built ones last. Returns the risks.
 fn take_stale(
     array: &mut Superblock,
     present: &[Present],
     exclusions: &mut [Option<Exclusion>],
-    count: usize,
 ) -> Vec<String> {
     let mut order: Vec<_> = (0..present.len()).collect();
     let worth = |own: &Superblock| (own.was_in_sync(), own.recency());
@@ -295,16 +303,18 @@ fn take_stale(
     for index in order {
         let Present { device, own } = present[index];
         let Some(record) = own.record(own.member).filter(|it| it.slot.is_some()) else { continue };
-        let filled = present.iter().zip(&*exclusions).any(|(it, exclusion)| {
-            exclusion.is_none()
-                && array.in_sync().any(|r| r.uuid == it.own.member && r.slot == record.slot)
-        });
+        let filled = filled(array, present, exclusions);
+        let is_wanted = |(slots, needed): (Slots, usize)| {
+            (filled & slots).len() < needed
+                && record.slot.is_some_and(|it| (slots - filled).contains(it))
+        };
         let replaced = |it: &MemberRecord| {
             it.uuid == own.member || (it.slot == record.slot && it.state != DiskState::Rebuilding)
         };
-        let has_room = array.members.len() < MAX_RECORDS || array.members.iter().any(replaced);
-        if risks.len() == count
-            || filled
+        let has_room =
+            array.members.len() < array.most_records() || array.members.iter().any(replaced);
+        if !array.needs().any(is_wanted)
+            || own.geometry != array.geometry
             || !has_room
             || !matches!(exclusions[index], None | Some(Exclusion(MemberState::Stale, _)))
         {
@@ -354,9 +364,8 @@ fn explain(
         });
     }
     lines.sort_by_key(|line| line.slot.unwrap_or(u32::MAX));
-    let online = lines.iter().filter(|line| line.state == MemberState::Online).count();
     Status {
-        redundancy: online.saturating_sub(Layout::new(array.geometry).data) as u32,
+        redundancy: redundancy(array, &lines),
         base_bdevs_list: lines,
         ..describe(array, array.slots)
     }

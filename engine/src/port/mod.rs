@@ -4,6 +4,7 @@
 //! the submitting thread (see `read`). A write, zero or unmap has one piece for each lane that it
 //! touches, which is posted to that lane as a job (see `lane::jobs`, then `lane::write::steps`).
 
+mod across;
 mod activity;
 mod read;
 mod requests;
@@ -13,15 +14,18 @@ mod verify;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use self::across::{Across, Left};
 use self::activity::Activity;
 use self::read::Reader;
-use self::requests::{Extent, PieceId, RequestId, Requests};
+pub use self::requests::{Extent, Work};
+use self::requests::{PieceId, RequestId, Requests};
 use self::sectors::Padding;
-use crate::array::{Array, CommandGauge, JobKind, Phase};
+use crate::array::{Array, CommandGauge, Margins, Phase};
 use crate::buffer::HostMemory;
 use crate::runtime::queue::{Header, Queue};
 use crate::sync::atomic::Ordering::{Relaxed, SeqCst};
 use crate::sync::atomic::fence;
+use crate::units::HostBlock;
 use crate::{
     BLOCK_SIZE, Busy, Command, Driven, IoError, Micros, Refusal, Request, RequestError,
     RequestKind, Token,
@@ -46,7 +50,10 @@ pub struct Port {
     uncut: VecDeque<RequestId>,
     /// Pieces whose commands were for a member that has gone, one entry for each.
     unreachable: Vec<PieceId>,
-    activity: Activity,
+    /// `None` for the mover's, which is no host.
+    activity: Option<Activity>,
+    /// In a reshape or an import.
+    across: Option<Box<Across>>,
     /// Bytes asked of members since the last poll.
     issued: u64,
 }
@@ -55,19 +62,35 @@ impl Port {
     /// `depth` requests can be in flight.
     pub fn new(array: &Arc<Array>, depth: usize) -> Result<Self, Refusal> {
         let depth = depth.max(1);
+        Ok(Self {
+            padding: (array.host_block_size() < BLOCK_SIZE)
+                .then(|| Padding::new(array, depth))
+                .transpose()?,
+            activity: Some(Activity::default()),
+            across: array
+                .border
+                .as_ref()
+                .map(|_| Across::new(array, depth))
+                .transpose()?
+                .map(Box::new),
+            ..Self::for_mover(array, depth)?
+        })
+    }
+
+    /// One that takes requests by `start`, for this layout alone.
+    pub(crate) fn for_mover(array: &Arc<Array>, depth: usize) -> Result<Self, Refusal> {
         let pieces = 2 * depth;
         Ok(Self {
             array: array.clone(),
             requests: Requests::new(depth, pieces),
             reader: Reader::new(array, depth, pieces)?,
-            padding: (array.host_block_size() < BLOCK_SIZE)
-                .then(|| Padding::new(array, depth))
-                .transpose()?,
+            padding: None,
             queue: Queue::new(pieces, pieces.max(array.layout.width)).ungated(),
             gauge: array.ports.new_gauge(),
             uncut: VecDeque::with_capacity(depth),
             unreachable: Vec::new(),
-            activity: Activity::default(),
+            activity: None,
+            across: None,
             issued: 0,
         })
     }
@@ -78,6 +101,15 @@ impl Port {
     /// The request's vectors and their memory must stay in place, and be usable from any thread,
     /// until it finishes.
     pub unsafe fn submit(&mut self, request: Request) -> Result<(), Busy> {
+        let mut work = Work::of(request.kind);
+        if self.across.is_some() {
+            // SAFETY: the caller's promise.
+            match unsafe { self.route(request) }? {
+                Left::Nothing => return Ok(()),
+                Left::Serve => {}
+                Left::PostToMover => work = work.for_mover(),
+            }
+        }
         let memory = match request.kind {
             // SAFETY: the caller's promise, and nothing here uses it once the request finishes.
             RequestKind::Read | RequestKind::Write => unsafe {
@@ -85,8 +117,10 @@ impl Port {
             },
             RequestKind::WriteZeroes | RequestKind::Unmap => HostMemory::NONE,
         };
-        let id = self.requests.open(&request, memory)?;
-        self.activity.note_request();
+        let extent =
+            Extent { first: HostBlock(request.first_block), blocks: request.blocks, memory };
+        let id = self.requests.open(request.tag, work, extent)?;
+        self.activity.iter_mut().for_each(Activity::note_request);
         let open = self.requests.request(id);
         if let Some(padding) = &mut self.padding {
             (open.extent, open.margins) = padding.widen(id, &request, memory);
@@ -95,10 +129,51 @@ impl Port {
         let checked = self.check(request.kind, extent);
         if checked.is_err() || request.blocks == 0 {
             self.requests.end_cutting(id, checked);
-        } else if !self.uncut.is_empty() || !self.cut(id) {
-            self.uncut.push_back(id);
+        } else {
+            self.begin(id);
         }
         Ok(())
+    }
+
+    /// # Safety
+    /// As for `submit`.
+    #[cold]
+    unsafe fn route(&mut self, request: Request) -> Result<Left, Busy> {
+        let Some(across) = &mut self.across else { return Ok(Left::Serve) };
+        let (HostBlock(first), blocks, margins) = match self.padding {
+            Some(_) => sectors::blocks_of(request.first_block, request.blocks),
+            None => (HostBlock(request.first_block), request.blocks, Margins::NONE),
+        };
+        // SAFETY: the caller's promise.
+        unsafe {
+            across.route(request, first..first.saturating_add(blocks), margins != Margins::NONE)
+        }
+    }
+
+    /// Starts one of the mover's requests, which needs no checking.
+    pub(crate) fn start(
+        &mut self,
+        tag: u64,
+        work: Work,
+        extent: Extent,
+        margins: Margins,
+    ) -> Result<(), Busy> {
+        let id = self.requests.open(tag, work, extent)?;
+        self.requests.request(id).margins = margins;
+        self.begin(id);
+        Ok(())
+    }
+
+    #[inline]
+    fn begin(&mut self, id: RequestId) {
+        if !self.uncut.is_empty() || !self.cut(id) {
+            self.uncut.push_back(id);
+        }
+    }
+
+    /// The port on the layout that a reshape is leaving. Its tokens follow this one's.
+    fn former(&mut self) -> Option<&mut Self> {
+        self.across.as_mut()?.former.as_mut()
     }
 
     fn check(&self, kind: RequestKind, extent: Extent) -> Result<(), RequestError> {
@@ -125,7 +200,7 @@ impl Port {
         if self.requests.has_finished() && !self.array.gate.is_open() {
             return self.next_finished_without_lease();
         }
-        self.requests.next_finished()
+        self.requests.next_finished().or_else(|| self.across.as_mut()?.next_finished())
     }
 
     /// Another head may have written since, so no result is true unless the lease is renewed.
@@ -141,17 +216,17 @@ impl Port {
 
     /// No request is in flight, so the port may be dropped.
     pub fn is_idle(&self) -> bool {
-        self.requests.is_idle()
+        let former = self.across.as_ref().and_then(|it| it.former.as_ref());
+        self.requests.is_idle() && former.is_none_or(Self::is_idle)
     }
 
     /// Cuts what is left of a request into pieces. Returns false if it must go on later.
     fn cut(&mut self, id: RequestId) -> bool {
         let Self { array, requests, reader, queue, .. } = self;
-        let done = match requests.request(id).kind {
-            RequestKind::Read => reader.cut(array, requests, queue, id),
-            RequestKind::Write => requests.post_to_each_lane(array, id, JobKind::Write),
-            RequestKind::WriteZeroes => requests.post_to_each_lane(array, id, JobKind::Zero),
-            RequestKind::Unmap => requests.post_to_each_lane(array, id, JobKind::Unmap),
+        let done = match requests.request(id).work {
+            Work::Read => reader.cut(array, requests, queue, id),
+            Work::Lanes(kind) => requests.post_to_each_lane(array, id, kind),
+            Work::Mover(kind) => requests.post_to_mover(array, id, kind),
         };
         if done {
             requests.end_cutting(id, Ok(()));
@@ -173,12 +248,14 @@ impl Port {
 
 impl Driven for Port {
     fn poll(&mut self, now: Micros) -> bool {
-        if self.activity.poll(now, self.requests.open_count()) {
-            self.array.ports.note_request(now);
-        }
-        if let Some(report) = self.activity.take_report(now) {
-            self.array.ports.add_activity(report);
-            self.array.ports.add_lookups(self.reader.take_lookups());
+        if let Some(activity) = &mut self.activity {
+            if activity.poll(now, self.requests.open_count()) {
+                self.array.ports.note_request(now);
+            }
+            if let Some(report) = activity.take_report(now) {
+                self.array.ports.add_activity(report);
+                self.array.ports.add_lookups(self.reader.take_lookups());
+            }
         }
         self.queue.check_timeouts(&self.array, now);
         let mut worked = std::mem::take(&mut self.issued) >= BYTES_PER_POLL;
@@ -193,6 +270,7 @@ impl Driven for Port {
         if self.array.phase() == Phase::Stopped {
             // The lanes are gone, so the ports answer whatever was posted too late.
             self.array.shared_lanes.iter().for_each(|lane| lane.mailbox.fail_all());
+            self.array.border.iter().for_each(|border| border.mailbox.fail_all());
         }
         while let Some((id, result)) = self.requests.next_answer() {
             self.requests.explain(&self.array, id, result, now);
@@ -206,7 +284,7 @@ impl Driven for Port {
             }
             worked = true;
         }
-        worked
+        worked | self.former().is_some_and(|former| former.poll(now))
     }
 
     fn issue(&mut self, accept: &mut dyn FnMut(&Command<'_>) -> bool) {
@@ -220,11 +298,22 @@ impl Driven for Port {
             self.issued += if accepted { command.len } else { 0 };
             accepted
         };
-        self.queue.issue(&self.array, &mut paced, |it, _| self.unreachable.push(PieceId(it.owner)));
+        self.queue
+            .issue(&self.array, &mut paced, |it, _, _| self.unreachable.push(PieceId(it.owner)));
         self.gauge.store(self.queue.in_flight(), Relaxed);
+        let own = self.queue.tokens() as u32;
+        if let Some(former) = self.former() {
+            former.issue(&mut |it| accept(&Command { token: Token(own + it.token.0), ..*it }));
+        }
     }
 
     fn complete(&mut self, token: Token, result: Result<(), IoError>) {
+        if let Some(above) = token.0.checked_sub(self.queue.tokens() as u32) {
+            return self
+                .former()
+                .expect("the token is of that port")
+                .complete(Token(above), result);
+        }
         if let Some(Header { owner, device, .. }) = self.queue.complete(token, result) {
             if result == Err(IoError::Failed) {
                 self.reader.note_error(PieceId(owner), device);
@@ -237,6 +326,7 @@ impl Driven for Port {
     }
 
     fn tokens(&self) -> usize {
-        self.queue.tokens()
+        let former = self.across.as_ref().and_then(|it| it.former.as_ref());
+        self.queue.tokens() + former.map_or(0, Self::tokens)
     }
 }

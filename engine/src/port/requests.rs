@@ -8,7 +8,7 @@ use std::sync::Arc;
 use crate::array::{Array, Inbox, Job, JobKind, Margins};
 use crate::buffer::HostMemory;
 use crate::units::HostBlock;
-use crate::{Busy, Micros, Request, RequestError, RequestKind};
+use crate::{Busy, Micros, RequestError, RequestKind};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RequestId(u32);
@@ -31,11 +31,41 @@ pub struct Extent {
     pub memory: HostMemory,
 }
 
+/// Who does a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Work {
+    /// The port.
+    Read,
+    /// Each lane that it touches, as this job.
+    Lanes(JobKind),
+    /// A migration's mover.
+    Mover(JobKind),
+}
+
+impl Work {
+    #[inline]
+    pub fn of(kind: RequestKind) -> Self {
+        match kind {
+            RequestKind::Read => Self::Read,
+            RequestKind::Write => Self::Lanes(JobKind::Write),
+            RequestKind::WriteZeroes => Self::Lanes(JobKind::Zero),
+            RequestKind::Unmap => Self::Lanes(JobKind::Unmap),
+        }
+    }
+
+    pub fn for_mover(self) -> Self {
+        match self {
+            Self::Read => Self::Mover(JobKind::RepairRead(None)),
+            Self::Lanes(kind) | Self::Mover(kind) => Self::Mover(kind),
+        }
+    }
+}
+
 const NO_EXTENT: Extent = Extent { first: HostBlock(0), blocks: 0, memory: HostMemory::NONE };
 
 #[derive(Clone, Copy)]
 pub struct OpenRequest {
-    pub kind: RequestKind,
+    pub work: Work,
     /// For a read, what is not yet cut into pieces. Otherwise, the whole request.
     pub extent: Extent,
     pub margins: Margins,
@@ -73,9 +103,9 @@ pub struct Requests {
 
 impl Requests {
     pub fn new(depth: usize, pieces: usize) -> Self {
-        let (kind, extent, request) = (RequestKind::Read, NO_EXTENT, RequestId(0));
+        let (work, extent, request) = (Work::Read, NO_EXTENT, RequestId(0));
         let open = OpenRequest {
-            kind,
+            work,
             extent,
             margins: Margins::NONE,
             tag: 0,
@@ -106,12 +136,10 @@ impl Requests {
     }
 
     #[inline]
-    pub fn open(&mut self, request: &Request, memory: HostMemory) -> Result<RequestId, Busy> {
+    pub fn open(&mut self, tag: u64, work: Work, extent: Extent) -> Result<RequestId, Busy> {
         let id = self.spare_requests.pop().ok_or(Busy)?;
-        let &Request { tag, kind, first_block, blocks, .. } = request;
-        let extent = Extent { first: HostBlock(first_block), blocks, memory };
         *self.request(id) = OpenRequest {
-            kind,
+            work,
             extent,
             margins: Margins::NONE,
             tag,
@@ -155,6 +183,13 @@ impl Requests {
         true
     }
 
+    /// The same for a migration's mover.
+    #[cold]
+    pub fn post_to_mover(&mut self, array: &Array, id: RequestId, kind: JobKind) -> bool {
+        let mover = array.shared_lanes.len();
+        self.new_piece(id).map(|piece| self.post(array, piece, mover, kind)).is_some()
+    }
+
     /// Gives a lane a job for a piece.
     pub fn post(&mut self, array: &Array, id: PieceId, lane: usize, kind: JobKind) {
         self.piece(id).outstanding += 1;
@@ -162,7 +197,7 @@ impl Requests {
         let margins = self.request(request).margins;
         let job =
             Job { kind, first, blocks, margins, memory, inbox: self.inbox.clone(), tag: id.0 };
-        let mailbox = &array.shared_lanes[lane].mailbox;
+        let mailbox = array.mailbox(lane);
         if let Err(job) = if self.unposted.is_empty() { mailbox.post(job) } else { Err(job) } {
             crossed!(MailboxJobs);
             self.unposted.push_back((lane, job));
@@ -174,7 +209,7 @@ impl Requests {
     pub fn post_unposted(&mut self, array: &Array) -> bool {
         let before = self.unposted.len();
         while let Some((lane, job)) = self.unposted.pop_front() {
-            if let Err(job) = array.shared_lanes[lane].mailbox.post(job) {
+            if let Err(job) = array.mailbox(lane).post(job) {
                 self.unposted.push_front((lane, job));
                 break;
             }
@@ -254,10 +289,9 @@ mod tests {
     #[test]
     fn a_request_finishes_with_its_first_error_once_it_is_all_cut_and_all_back() {
         let mut requests = Requests::new(1, 2);
-        let (kind, vectors) = (RequestKind::Unmap, std::ptr::null());
-        let request = Request { tag: 7, kind, first_block: 0, blocks: 9, vectors, vector_count: 0 };
-        let id = requests.open(&request, HostMemory::NONE).unwrap();
-        assert_eq!(requests.open(&request, HostMemory::NONE), Err(Busy));
+        let (work, extent) = (Work::of(RequestKind::Unmap), Extent { blocks: 9, ..NO_EXTENT });
+        let id = requests.open(7, work, extent).unwrap();
+        assert_eq!(requests.open(8, work, extent), Err(Busy));
         let [first, second, none] = [(); 3].map(|()| requests.new_piece(id));
         assert_eq!(none, None);
         requests.end_piece(second.unwrap(), Err(RequestError::Media));

@@ -20,7 +20,7 @@ pub struct Padding {
 }
 
 /// The blocks that these sectors touch, and what they leave of the first and the last.
-fn blocks_of(first: u64, sectors: u64) -> (HostBlock, u64, Margins) {
+pub fn blocks_of(first: u64, sectors: u64) -> (HostBlock, u64, Margins) {
     // No array is so large, so a range that overflows is refused like any that is too long.
     let end = first.saturating_add(sectors);
     let margins =

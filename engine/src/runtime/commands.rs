@@ -20,7 +20,7 @@ use super::signal::Scheduler;
 use crate::array::{Array, Mark};
 use crate::buffer::{Buf, Pool};
 use crate::units::{Devices, MemberBlock};
-use crate::{Command, DeviceId, IoError, MAX_DEVICES, Micros, Op, Token};
+use crate::{Command, DeviceId, IoError, IoVec, MAX_DEVICES, Micros, Op, Token};
 
 /// Only tasks numbered below this may flush.
 const FLUSHING_TASKS: usize = u64::BITS as usize;
@@ -165,6 +165,17 @@ impl Commands {
         }
     }
 
+    /// Queues a read of less than a block, which nothing may follow.
+    pub fn push_short(&mut self, header: Header, vector: IoVec) {
+        self.queue.push(header).push(vector);
+        self.begin_round(header.owner as usize);
+        self.waiters.rounds[header.owner as usize].outstanding += 1;
+    }
+
+    pub fn has_in_flight(&self, chosen: &dyn Fn(MemberBlock) -> bool) -> bool {
+        self.queue.has_in_flight(chosen)
+    }
+
     /// Forgets the last round's failures, unless a round is under way.
     pub fn begin_round(&mut self, task: usize) {
         let round = &mut self.waiters.rounds[task];
@@ -288,11 +299,11 @@ impl Commands {
 
     pub fn issue(&mut self, array: &Array, accept: &mut dyn FnMut(&Command<'_>) -> bool) {
         self.keeps_writes = array.reconnections.are_possible();
-        let unreachable = |header, command| {
+        let unsent = |header, command, result| {
             self.parking.forget(command);
-            self.waiters.ended(header, Err(IoError::Gone));
+            self.waiters.ended(header, result);
         };
-        self.queue.issue(array, accept, unreachable);
+        self.queue.issue(array, accept, unsent);
     }
 
     pub fn device_of(&self, token: Token) -> DeviceId {

@@ -14,6 +14,7 @@ use super::queue::Queue;
 use super::signal::{MAX_TASKS, Scheduler};
 use super::task::Task;
 use crate::array::Array;
+use crate::units::MemberBlock;
 use crate::{Command, IoError, Micros, Token};
 
 /// Runs tasks, and carries their commands to and from the driver.
@@ -57,6 +58,11 @@ impl Executor {
     /// Whether no command is queued or in flight.
     pub fn is_quiet(&self) -> bool {
         self.commands.borrow().is_quiet()
+    }
+
+    /// Whether a read or write is in flight that begins at a block so chosen.
+    pub fn has_in_flight(&self, chosen: &dyn Fn(MemberBlock) -> bool) -> bool {
+        self.commands.borrow().has_in_flight(chosen)
     }
 
     /// Ends every task where it stands, which frees its buffers.

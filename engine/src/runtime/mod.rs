@@ -20,5 +20,5 @@ mod task;
 
 pub use executor::Executor;
 pub(crate) use executor::forward_commands_to_executor;
-pub use signal::{Scheduler, Signal, Watched, WatchedState};
+pub use signal::{MAX_TASKS, Scheduler, Signal, Watched, WatchedState};
 pub use task::{Step, Task};

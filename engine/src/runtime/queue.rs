@@ -10,7 +10,7 @@ use std::collections::VecDeque;
 
 use arrayvec::ArrayVec;
 
-use crate::array::{Access, Array, LateCommands, PerDevice};
+use crate::array::{Access, Array, LateCommands, PerDevice, Way};
 use crate::buffer::Buf;
 use crate::units::MemberBlock;
 use crate::{BLOCK_SIZE, Command, DeviceId, IoError, IoVec, MAX_DEVICES, Micros, Op, Token};
@@ -67,6 +67,8 @@ pub struct Queue {
     reports: bool,
     /// Whether its commands wait while the lease has lapsed.
     is_gated: bool,
+    /// No command is extended to a block that has none of these bits.
+    chunk_mask: u64,
 }
 
 impl Queue {
@@ -84,6 +86,7 @@ impl Queue {
             load: [0; MAX_DEVICES],
             reports: true,
             is_gated: true,
+            chunk_mask: u64::MAX,
         }
     }
 
@@ -95,6 +98,11 @@ impl Queue {
     /// For the lease's own commands, and for a port's, which only read.
     pub fn ungated(self) -> Self {
         Self { is_gated: false, ..self }
+    }
+
+    /// Makes commands end where chunks of two to this power of blocks do.
+    pub fn in_chunks(self, shift: u32) -> Self {
+        Self { chunk_mask: (1 << shift) - 1, ..self }
     }
 
     fn blank() -> Box<Pending> {
@@ -138,7 +146,9 @@ impl Queue {
         let mut open = latest.filter(|command| command.is_followed_by(header));
         for buf in bufs {
             let vector = (header.op != Op::Unmap).then(|| buf.vector());
-            if !open.as_mut().is_some_and(|command| command.try_extend(header.blocks, vector)) {
+            let extend =
+                |command: &mut &mut Box<Pending>| command.try_extend(header.blocks, vector);
+            if header.at.0 & self.chunk_mask == 0 || !open.as_mut().is_some_and(extend) {
                 self.push(header).extend(vector);
                 (open, taken) = (self.commands.get_mut(self.latest[device] as usize), taken + 1);
             }
@@ -147,26 +157,37 @@ impl Queue {
         taken
     }
 
-    /// Offers waiting commands to the driver. Those for devices that the array has given up are
-    /// passed to `unreachable` instead.
+    /// Offers waiting commands to the driver. Those that are not to be sent, as for devices that the
+    /// array has given up, are passed to `unsent` with their results.
     pub fn issue(
         &mut self,
         array: &Array,
         accept: &mut dyn FnMut(&Command<'_>) -> bool,
-        mut unreachable: impl FnMut(Header, Withheld),
+        mut unsent: impl FnMut(Header, Withheld, Result<(), IoError>),
     ) {
         let is_shut = self.is_gated && self.has_waiting() && !array.gate.is_open();
         while let Some(&id) = self.waiting.front() {
             let command = &mut self.commands[id as usize];
             let Header { device, op, at, blocks, .. } = command.header;
-            if array.members.reachable().contains(device) {
+            let mut len = u64::from(blocks) * BLOCK_SIZE as u64;
+            let way = if array.members.reachable().contains(device) {
+                // Of a former layout's queues, only the ports' are not gated.
+                let detour = array.detour.as_ref();
+                Some(detour.map_or(Way::To(at), |it| it.way(op, at, blocks, !self.is_gated)))
+            } else {
+                len = command.vectors.iter().map(|vector| vector.len as u64).sum();
+                (op == Op::Read && array.members.is_source(device)).then_some(Way::To(at))
+            };
+            if way == Some(Way::Wait) {
+                return;
+            } else if let Some(Way::To(at)) = way {
                 let token = self.spare_tokens.last().map_or(self.by_token.len(), |&it| it as usize);
                 let offered = Command {
                     token: Token(token as u32),
                     device,
                     op,
                     offset: at.0 * BLOCK_SIZE as u64,
-                    len: u64::from(blocks) * BLOCK_SIZE as u64,
+                    len,
                     vectors: &command.vectors,
                 };
                 if token == self.tokens {
@@ -184,7 +205,8 @@ impl Queue {
                 }
             } else {
                 self.spare.push(id);
-                unreachable(command.header, Withheld(id));
+                let result = if way == Some(Way::Dropped) { Ok(()) } else { Err(IoError::Gone) };
+                unsent(command.header, Withheld(id), result);
             }
             command.waiting = false;
             self.waiting.pop_front();
@@ -227,6 +249,13 @@ impl Queue {
     pub fn abandon(&mut self, command: Withheld) -> Header {
         self.spare.push(command.0);
         self.header(command)
+    }
+
+    /// Whether a read or write is in flight that begins at a block so chosen.
+    pub fn has_in_flight(&self, chosen: &dyn Fn(MemberBlock) -> bool) -> bool {
+        let headers =
+            self.by_token.iter().filter(|&&id| id != NONE).map(|&id| self.header(Withheld(id)));
+        headers.filter(|it| it.op != Op::Flush).any(|it| chosen(it.at))
     }
 
     /// The headers of the commands that are waiting or in flight. Their owners may be changed.

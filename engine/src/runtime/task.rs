@@ -11,6 +11,7 @@
 
 use std::cell::RefCell;
 use std::future::poll_fn;
+use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Poll;
@@ -22,7 +23,7 @@ use crate::array::{Array, BlockEvent, Mark, OrFailed};
 use crate::buffer::{Buf, Pool};
 use crate::format::superblock::DiskState;
 use crate::units::{Devices, MemberBlock, Slot};
-use crate::{DeviceId, IoError, Micros, Op};
+use crate::{BLOCK_SIZE, DeviceId, IoError, IoVec, Micros, Op, Source};
 
 /// Times that metadata is written before a member that cannot be dropped fails the array.
 const METADATA_ATTEMPTS: usize = 3;
@@ -47,6 +48,8 @@ pub enum Step {
     Log,
     Root,
     Superblock,
+    Staging,
+    Switch,
     Other,
 }
 
@@ -61,6 +64,8 @@ impl Step {
             Self::Log => planted!(NoLogFlush),
             Self::Root => planted!(NoRootFlush),
             Self::Superblock => planted!(NoSuperblockFlush),
+            Self::Staging => planted!(NoStagingFlush),
+            Self::Switch => planted!(NoSwitchFlush),
             Self::Other => false,
         }
     }
@@ -241,6 +246,32 @@ impl Task {
         if !self.failed_devices().is_empty() {
             self.commands.borrow_mut().read_errors(self.id).explain(device, at);
         }
+    }
+
+    /// Reads blocks of an import's source, each into `buf` of its number. Returns whether that worked.
+    pub async fn read_source(
+        &self,
+        source: &Source,
+        blocks: Range<u64>,
+        buf: impl Fn(u64) -> Buf,
+    ) -> OrFailed<bool> {
+        let (device, whole) = (source.id, blocks.end.min(source.bytes / BLOCK_SIZE as u64));
+        self.push_run(Op::Read, device, MemberBlock(blocks.start), (blocks.start..whole).map(&buf));
+        if whole < blocks.end {
+            buf(whole).write(|block| block.fill(0));
+            let vector = IoVec { len: source.bytes as usize % BLOCK_SIZE, ..buf(whole).vector() };
+            let (owner, at) = (self.id as u32, MemberBlock(whole));
+            let header = Header { owner, device, op: Op::Read, at, blocks: 1 };
+            self.commands.borrow_mut().push_short(header, vector);
+        }
+        self.finish().await;
+        // They are of no member, so this only forgets them.
+        self.count_passed_read_errors();
+        let error = self.commands.borrow().failures(self.id).first().map(|failure| failure.error);
+        if error == Some(IoError::Gone) {
+            self.array.members.drop_or_fail(device, DiskState::Absent);
+        }
+        self.array.lifecycle.check().map(|()| error.is_none())
     }
 
     /// Takes on a read that failed elsewhere, and that this task is to try again.

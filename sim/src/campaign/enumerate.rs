@@ -47,9 +47,8 @@ struct Enumeration<'a> {
 }
 
 pub(super) fn run(trial: &mut Trial) -> Checked {
-    let (seed, only) = (trial.seed, trial.state.take());
     let story = trial.story();
-    let mut rng = Rng::with_seed(seed);
+    let mut rng = Rng::with_seed(trial.seed);
     trace!("== story: {}", story.name);
     let mut world = World::new(Config::smallest(&mut rng, trial.flavour()), rng.u64(..));
     (story.run)(&mut world)?;
@@ -58,6 +57,12 @@ pub(super) fn run(trial: &mut Trial) -> Checked {
     }
     world.mark_crash_point();
     let points = world.recording.take().expect("every story turns the recorder on");
+    crash_states(trial, &points, rng)
+}
+
+/// Checks every state that these consecutive crash points can leave, or the one that `trial` names.
+pub(super) fn crash_states(trial: &mut Trial, points: &[Scene], rng: Rng) -> Checked {
+    let (seed, only) = (trial.seed, trial.state.take());
     let mut enumeration = Enumeration {
         trial,
         only,
@@ -233,7 +238,7 @@ fn recover(world: &mut World, kind: Count) -> Checked {
     world.verify()?;
     count_crash_state(world, kind, activity);
 
-    if world.scene.layout().inline {
+    if world.scene.layout().inline && !world.scene.is_in_motion() {
         // What was read by its entry must read the same without.
         world.stop()?;
         world.scene.check_members(false)?;
@@ -244,6 +249,10 @@ fn recover(world: &mut World, kind: Count) -> Checked {
         _ if kind == Count::ProcessCrash => cut_again(world)?,
         0..4 => cut_again(world)?,
         4..10 => {
+            if world.scene.is_in_motion() {
+                world.finish_migration()?;
+                world.verify()?;
+            }
             world.stop()?;
             world.scene.check_members(false)?;
         }

@@ -12,7 +12,7 @@ use csraid_engine::{
 };
 use fastrand::Rng;
 
-use super::Trial;
+use super::{Trial, migration};
 use crate::check::arithmetic::pad_to_crc;
 use crate::check::layout::{Region, seal, u32_at, u64_at};
 use crate::check::log::{self, ROOT_LOG};
@@ -25,6 +25,8 @@ use crate::world::{Leniency, Link, Phase, Scene, World};
 const MUTANTS: u32 = 2000;
 /// One mutant in this many is started on.
 const STARTED: u32 = 20;
+/// Where a superblock has that.
+const MIGRATION: usize = 648 + 34 * 86;
 /// For the heap and for transfer memory each. The arrays need under 4 MiB.
 const MOST_MEMORY: usize = 64 << 20;
 
@@ -47,19 +49,12 @@ struct Edit {
 
 pub(super) fn run(trial: Trial) -> Checked {
     let mut rng = Rng::with_seed(trial.seed.rotate_left(32));
-    let config = Config::smallest(&mut rng, trial.flavour()).with_any_checksum(&mut rng);
-    let mut world = World::created(config, rng.u64(..))?;
-    world.fill()?;
-    for _ in 0..rng.u32(..4) {
-        world.run_for(5_000_000)?;
-        world.traffic(1)?;
-    }
-    if let Some(drive) = world.expendable_drive().filter(|_| rng.u32(..3) == 0) {
-        world.break_link(drive, Link::Gone);
-        let new = world.fresh_drive();
-        let _refused = world.add(new, Role::Auto, false)?;
-    }
-    world.traffic(4)?;
+    let is_migrating = trial.seed % 3 == 2;
+    let mut world = match is_migrating {
+        true => migration::begin(trial, &mut rng, false)?,
+        false => used_array(trial, &mut rng)?,
+    };
+    world.run_steps(if is_migrating { rng.u32(..3000) } else { 0 })?;
     // Only a clean start deals the shards out again.
     if rng.u32(..4) == 0 {
         world.stop()?;
@@ -71,10 +66,10 @@ pub(super) fn run(trial: Trial) -> Checked {
     let Contents::Member(label) = scene.candidate(first, DeviceId(0)).contents else {
         return Err(violation!(Members, "d{first} is not seen as a member"));
     };
-    let samples = collect(&scene)?;
+    let samples = collect(&scene, is_migrating)?;
     for mutant in 0..MUTANTS {
         // By kind first, or the many superblocks would crowd the rest out.
-        let magic = b"SRICLJ"[rng.usize(..6)];
+        let magic = b"SRICLJ"[rng.usize(..if is_migrating { 1 } else { 6 })];
         let of_kind: Vec<_> =
             samples.iter().filter(|sample| sample.data.bytes[7] == magic).collect();
         let Some(sample) = rng.choice(of_kind) else { continue };
@@ -106,11 +101,29 @@ pub(super) fn run(trial: Trial) -> Checked {
     Ok(())
 }
 
-fn collect(scene: &Scene) -> Checked<Vec<Sample>> {
+fn used_array(trial: Trial, rng: &mut Rng) -> Checked<World> {
+    let config = Config::smallest(rng, trial.flavour()).with_any_checksum(rng);
+    let mut world = World::created(config, rng.u64(..))?;
+    world.fill()?;
+    for _ in 0..rng.u32(..4) {
+        world.run_for(5_000_000)?;
+        world.traffic(1)?;
+    }
+    if let Some(drive) = world.expendable_drive().filter(|_| rng.u32(..3) == 0) {
+        world.break_link(drive, Link::Gone);
+        let new = world.fresh_drive();
+        let _refused = world.add(new, Role::Auto, false)?;
+    }
+    world.traffic(4)?;
+    Ok(world)
+}
+
+/// Of a migration, only the superblocks are new.
+fn collect(scene: &Scene, is_migrating: bool) -> Checked<Vec<Sample>> {
     let (layout, mut samples) = (scene.layout(), Vec::new());
     // A log block does not say which it is.
     let mut logs = Vec::new();
-    for shard in 0..layout.shards {
+    for shard in (0..layout.shards).filter(|_| !is_migrating) {
         logs.extend(scene.live_log(shard)?.into_iter().map(|block| (shard as usize, block)));
     }
     for drive in scene.plugged() {
@@ -122,6 +135,7 @@ fn collect(scene: &Scene) -> Checked<Vec<Sample>> {
             let structure = match &data.bytes[4..8] {
                 _ if matches!(scene.region(drive, at), Region::Data | Region::Payload) => continue,
                 b"CSRS" => Structure::Superblock { at },
+                _ if is_migrating => continue,
                 b"CSRR" => Structure::Root { lane },
                 b"CSRJ" => Structure::Record { lane, at },
                 b"CSRI" | b"CSRC" => Structure::Node {
@@ -149,6 +163,7 @@ fn any_edit(rng: &mut Rng, block: &Block) -> Edit {
     let aim = match (&block[4..8], rng.u32(..8)) {
         (b"CSRS", 0) => 8,
         (b"CSRS", 1) => rng.usize(BLOCK_SIZE - 8..BLOCK_SIZE),
+        (b"CSRS", 2..6) if block[MIGRATION] != 0 => MIGRATION + rng.usize(..110),
         (b"CSRR", 0..3) => ROOT_LOG + rng.usize(..36),
         _ => used + rng.usize(..16) * usize::from(rng.bool()),
     };
@@ -208,7 +223,10 @@ fn exercise(world: &mut World) -> Checked {
     world.memory.limit(Some(MOST_MEMORY));
     let how = Assembly { asked: true, force: world.rng.bool(), prefer: None };
     let config = world.scene.config.clone();
-    if world.assemble(&how, &config.options)?.is_ok() {
+    // The host goes on counting in the blocks that the array was created with.
+    let has_own_blocks =
+        |it: &World| (it.status().host_block_size == 512) == config.format.small_sectors;
+    if world.assemble(&how, &config.options)?.is_ok() && has_own_blocks(world) {
         world.verify()?;
         world.traffic(3)?;
         if world.phase() == Some(Phase::Serving)

@@ -5,6 +5,7 @@ mod catch_up;
 mod enumerate;
 mod fuzz;
 mod huge;
+pub mod migration;
 mod seeded;
 mod stories;
 mod tally;
@@ -37,19 +38,22 @@ pub enum Kind {
     CatchUp,
     /// Two heads contend for the array.
     Heads,
+    /// A reshape or an import.
+    Move,
 }
 
 const LEVELS: u64 = FLAVOURS.len() as u64 / 2;
 /// Short histories in one pass: every story at every level.
 pub const PASS: u64 = LEVELS * STORIES.len() as u64;
 
-const KINDS: [(Kind, &str); 6] = [
+const KINDS: [(Kind, &str); 7] = [
     (Kind::Short, "short"),
     (Kind::Long, "long"),
     (Kind::Fuzz, "fuzz"),
     (Kind::Huge, "huge"),
     (Kind::CatchUp, "catchup"),
     (Kind::Heads, "heads"),
+    (Kind::Move, "move"),
 ];
 
 /// Written `short:12`, or `short:12/345` for one crash state of that history alone. In
@@ -88,6 +92,7 @@ impl Trial {
             Kind::Huge => huge::run(*self),
             Kind::CatchUp => catch_up::run(self),
             Kind::Heads => crate::heads::episodes::run(*self),
+            Kind::Move => migration::run(self),
         }));
         outcome.unwrap_or_else(|panic| {
             let text = panic.downcast_ref::<String>().map(String::as_str);
@@ -119,7 +124,7 @@ impl FromStr for Kind {
         let found = KINDS.iter().find(|kind| kind.1 == text);
         found
             .map(|kind| kind.0)
-            .ok_or_else(|| "the kinds are short, long, fuzz, huge, catchup and heads".into())
+            .ok_or_else(|| "the kinds are short, long, fuzz, huge, catchup, heads and move".into())
     }
 }
 
@@ -137,7 +142,8 @@ impl FromStr for Trial {
             state: state.map(number).transpose()?,
             stride: 1,
         };
-        if trial.state.is_some() && !matches!(trial.kind, Kind::Short | Kind::CatchUp) {
+        if trial.state.is_some() && !matches!(trial.kind, Kind::Short | Kind::CatchUp | Kind::Move)
+        {
             Err(form())
         } else {
             Ok(trial)

@@ -26,6 +26,8 @@ pub(super) fn count_crash_state(world: &World, kind: Count, crashed: Activity) {
         (degraded, Count::Degraded),
         (crashed.rebuilding, Count::DuringRebuild),
         (crashed.scrubbing, Count::DuringScrub),
+        (crashed.reshaping, Count::DuringReshape),
+        (crashed.importing, Count::DuringImport),
     ];
     notes.into_iter().filter(|note| note.0).for_each(|note| count(note.1));
 }

@@ -7,6 +7,9 @@
 //! - A kind of metadata is within budget while it is harmed on no more than m members, and in one
 //!   more block if another copy of that block remains.
 //!
+//! In a reshape, blocks have no fixed places. A member with any flaw then counts as lost, and both
+//! layouts must be able to do without those.
+//!
 //! Past a row's budget, its bad blocks alone may fail. Past the budget of checksum, index or log
 //! blocks, anything may. Past that of records, roots or superblocks the newest state could vanish
 //! without trace, which no promise covers, so the random injector never goes there.
@@ -91,14 +94,21 @@ pub(crate) fn damage(scene: &Scene, more: &[Harm]) -> Damage {
             Harm::Block(..) => false,
         };
         // Flaws on a member that is being built count already: it may be trusted any moment.
-        let slot = drive.trusted.or_else(|| scene.drives[drive.replaces?].trusted);
+        let joining = scene.reshaping.iter().flat_map(|it| &it.joining).find(|it| it.0 == number);
+        let trusted = drive.trusted.or(joining.filter(|_| !drive.had_fault).map(|it| it.1));
+        let slot = trusted.or_else(|| scene.drives[drive.replaces?].trusted);
         let Some(slot) = slot.filter(|_| !more.iter().any(hit)) else { continue };
-        damage.sound |= Slots::from(drive.trusted.is_some()) << slot;
+        damage.sound |= Slots::from(trusted.is_some()) << slot;
         let planned = more.iter().filter_map(|harm| match *harm {
             Harm::Block(other, block) if other == number => Some(block),
             _ => None,
         });
-        for block in drive.disk.flawed().chain(planned) {
+        let mut flawed = drive.disk.flawed().chain(planned);
+        if scene.reshaping.is_some() {
+            damage.unreliable |= Slots::from(drive.is_tainted || flawed.next().is_some()) << slot;
+            continue;
+        }
+        for block in flawed {
             let flaw = (layout.region(slot, block, drive.disk.blocks), block, slot);
             if damage.flaws.contains(&flaw) {
                 continue;
@@ -116,6 +126,12 @@ pub(crate) fn damage(scene: &Scene, more: &[Harm]) -> Damage {
 pub(crate) fn damage_level(scene: &Scene, more: &[Harm]) -> DamageLevel {
     let Some((_, layout)) = &scene.array else { return DamageLevel::Within };
     let (damage, needed) = (damage(scene, more), layout.data_columns);
+    if let Some(reshaping) = &scene.reshaping {
+        let good = damage.sound & !damage.unreliable;
+        let holds =
+            reshaping.layouts.iter().all(|it| (good & it.1).count_ones() >= it.0.data_columns);
+        return if holds { DamageLevel::Within } else { DamageLevel::Unpromised };
+    }
     let holds = |regions: &[Region]| regions.iter().all(|&r| damage.metadata_holds(r, layout));
     let mut rows = damage.flaws.iter().map(|flaw| flaw.1).chain([0]);
     if !holds(&[Region::Superblock, Region::Reservations, Region::Root, Region::Ring]) {
@@ -133,6 +149,9 @@ pub(crate) fn damage_level(scene: &Scene, more: &[Harm]) -> DamageLevel {
 
 /// Tells the oracle which blocks are now damaged past the budget.
 pub(crate) fn reassess(scene: &mut Scene) {
+    for drive in scene.drives.iter_mut().filter(|_| scene.reshaping.is_some()) {
+        drive.is_tainted |= drive.disk.flawed().next().is_some();
+    }
     if scene.array.is_none() || scene.drives.iter().all(|d| d.disk.flawed().next().is_none()) {
         return;
     }

@@ -34,26 +34,34 @@ pub(crate) fn note_evidence(scene: &mut Scene) {
     if interrupted.is_empty() {
         return;
     }
-    let (layout, damage) = (scene.layout().clone(), budget::damage(scene, &[]));
-    for (&block, &began) in &interrupted {
+    let (layouts, damage) = (scene.layouts(), budget::damage(scene, &[]));
+    for ((&block, &began), (layout, slots)) in
+        interrupted.iter().flat_map(|it| std::iter::repeat(it).zip(&layouts))
+    {
         let (slot, row) = layout.place(block);
+        let good = damage.good(row) & slots;
         let in_flight = layout.row_of(block).filter(|(_, other)| interrupted.contains_key(other));
         let in_flight: Slots = in_flight.map(|(slot, _)| 1 << slot).sum();
         // Which copy of a mirror stands for the data is the engine's business.
         let certain = match layout.is_mirror() {
-            true => damage.good(row).count_ones().saturating_sub(1),
-            false => (damage.good(row) & !in_flight).count_ones(),
+            true => good.count_ones().saturating_sub(1),
+            false => (good & !in_flight).count_ones(),
         };
         let evidence = scene.evidence.entry(block).or_default();
         evidence.unrollable |= certain < layout.data_columns;
-        evidence.died |= (damage.sound & !damage.good(row)) >> slot & 1 == 1
+        evidence.died |= (damage.sound & !good) >> slot & 1 == 1
             || scene.drives.iter().any(|it| it.distrusted_at > began && it.slot == Some(slot));
-        for Drive { disk, .. } in &scene.drives {
-            let stored = disk.get(row);
-            if let Some(Flaw::Misread(other)) = stored.flaw {
-                evidence.found.push(disk.get(other).data);
+        for Drive { disk, is_tainted, .. } in &scene.drives {
+            // In a reshape, the block may have been staged anywhere, and its flaw with it.
+            let places = if *is_tainted { 0..disk.blocks } else { row..row + 1 };
+            for stored in places.map(|at| disk.get(at)) {
+                if let Some(Flaw::Misread(other)) = stored.flaw {
+                    evidence.found.push(disk.get(other).data);
+                }
+                evidence
+                    .found
+                    .extend((*is_tainted || stored.flaw.is_some()).then_some(stored.data));
             }
-            evidence.found.extend(stored.flaw.map(|_| stored.data));
         }
     }
 }

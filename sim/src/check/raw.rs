@@ -257,7 +257,10 @@ impl Walk<'_> {
             }
             UNWRITTEN => {
                 let zeros = Content::zeros();
-                let right = candidates.any(|data| Rc::ptr_eq(&data, &zeros));
+                let is_moved_zero =
+                    |data: &Shared| self.scene.has_moved && data.bytes == zeros.bytes;
+                let right =
+                    candidates.any(|data| Rc::ptr_eq(&data, &zeros) || is_moved_zero(&data));
                 require!(right, Members, "block {block} was written, but its entry says not");
                 Ok(None)
             }

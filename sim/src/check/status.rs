@@ -12,6 +12,8 @@ pub(crate) fn observe(scene: &mut Scene, status: &Status, lenient: bool) -> Chec
     scene.activity = Activity {
         rebuilding: status.rebuild.is_some(),
         scrubbing: status.scrub.state == ScrubState::Running,
+        reshaping: status.reshape.is_some(),
+        importing: status.import.is_some(),
     };
     check_dates(scene, status)?;
     note_spares_at_work(scene, status);

@@ -239,7 +239,7 @@ impl Engine {
                 Event::Reservation { ticket, device, command } => {
                     self.send(site, device, Work::Reservation { ticket, command }, Vec::new())?;
                 }
-                Event::Grown { .. } | Event::Log { .. } => {}
+                Event::Reopening | Event::Grown { .. } | Event::Log { .. } => {}
             }
             worked = true;
         }

@@ -12,8 +12,8 @@ use super::host::Hosts;
 use super::process::Process;
 use super::scheduler::Scheduler;
 use super::{
-    Hazards, Leniency, Link, Outcome, Phase, Scene, Speed, World, faults, heal, host, lifecycle,
-    operator, scheduler, timing, workload,
+    Hazards, Leniency, Link, Outcome, Phase, Scene, Speed, Volume, World, faults, heal, host,
+    lifecycle, migration, operator, scheduler, timing, workload,
 };
 use crate::Config;
 use crate::check::budget::Harm;
@@ -56,6 +56,7 @@ impl World {
             hanging_read: None,
             reconnecting: Vec::new(),
             vector_bytes: None,
+            is_source_out: false,
             log: Vec::new(),
             process: None,
             polls_status: false,
@@ -318,6 +319,32 @@ impl World {
     /// Gives the array a name of the simulator's choice. Later starts are checked against it.
     pub fn rename(&mut self) -> Outcome {
         super::names::change(self)
+    }
+
+    /// Has the array that is created next import this volume.
+    pub fn import(&mut self, volume: Volume) {
+        migration::import(self, volume)
+    }
+
+    /// Has the source fail every command, until `is_source_out` is cleared. The array may fail.
+    pub fn break_source(&mut self) {
+        (self.is_source_out, self.process().had_outage) = (true, true);
+    }
+
+    /// Begins a reshape to the level, strip and shape of `target`. The array is opened again by itself,
+    /// now and at the end.
+    pub fn reshape(&mut self, target: Config, added: &[usize]) -> Outcome {
+        migration::reshape(self, target, added)
+    }
+
+    /// Whether a reshape or an import may be under way.
+    pub fn is_migrating(&self) -> bool {
+        migration::is_under_way(self)
+    }
+
+    /// Resumes one that is paused, and waits for its end.
+    pub fn finish_migration(&mut self) -> Checked {
+        migration::finish(self)
     }
 
     /// Stores reservations of the simulator's choice. Later starts are checked against them.

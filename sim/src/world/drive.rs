@@ -65,6 +65,8 @@ pub struct Drive {
     pub(crate) fault_unnoticed: bool,
     /// It has had a fault of any kind, so its error counters may be above zero.
     pub(crate) had_fault: bool,
+    /// It has had a flaw during this reshape, which may have been staged anywhere.
+    pub(crate) is_tainted: bool,
     /// The engine has been given it since the creation, so a start may wait for it.
     pub(crate) was_added: bool,
     /// The running engine has shown it as being rebuilt, and it has not been checked since.
@@ -94,6 +96,7 @@ impl Drive {
             distrusted_at: 0,
             fault_unnoticed: false,
             had_fault: false,
+            is_tainted: false,
             was_added: false,
             was_rebuilding: false,
             replaces: None,

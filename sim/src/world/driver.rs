@@ -3,6 +3,7 @@
 
 use csraid_engine::{BLOCK_SIZE, Command, DeviceId, Event, IoError, Op};
 
+use super::migration::SOURCE;
 use super::process::MemberIo;
 use super::{Link, Phase, World, host, transfer};
 use crate::report::{Checked, Count, count, require, trace};
@@ -39,6 +40,7 @@ pub(super) fn issue(world: &mut World, part: usize) -> Checked<bool> {
     let mut commands = std::mem::take(&mut process.commands);
     let (already, mut offered) = (commands.len(), false);
     let (rng, queue_full) = (&mut world.rng, world.hazards.queue_full);
+    let (source, is_source_out, mut breach) = (&world.scene.source, world.is_source_out, Ok(()));
     process.part(part).issue(&mut |command: &Command<'_>| {
         offered = true;
         if queue_full > 0 && rng.u32(..1000) < queue_full {
@@ -46,6 +48,10 @@ pub(super) fn issue(world: &mut World, part: usize) -> Checked<bool> {
             return false;
         }
         let whole = (command.offset | command.len).is_multiple_of(BLOCK_SIZE as u64);
+        let result = source.as_ref().filter(|_| command.device == SOURCE).map(|source| {
+            let result = source.execute(command).map_err(|it| breach = Err(it));
+            result.ok().filter(|_| !is_source_out).unwrap_or(Err(IoError::Failed))
+        });
         commands.push(MemberIo {
             part,
             token: command.token,
@@ -57,11 +63,12 @@ pub(super) fn issue(world: &mut World, part: usize) -> Checked<bool> {
             vectors: command.vectors,
             issued: 0,
             due: 0,
-            result: None,
+            result,
         });
         true
     });
     process.commands = commands;
+    breach?;
     for at in already..process.commands.len() {
         accept(world, at)?;
     }
@@ -83,7 +90,8 @@ fn accept(world: &mut World, at: usize) -> Checked {
     let io = &mut process.commands[at];
     io.issued = issued;
     let Some(drive) = process.devices.drive(device) else {
-        io.result = Some(Err(IoError::Gone));
+        // The source has answered already, and is none of the drives.
+        io.result.get_or_insert(Err(IoError::Gone));
         return Ok(());
     };
     io.drive = drive;
@@ -165,7 +173,12 @@ fn handle_event(world: &mut World, event: Event) -> Checked {
         Event::Failed(refusal) => {
             let starting = process.phase == Phase::Starting;
             require!(starting || lenient, Availability, "the array failed: {refusal}");
-            (process.phase, process.failure) = (Phase::Stopping, Some(refusal));
+            (process.phase, process.failure, process.reopens) =
+                (Phase::Stopping, Some(refusal), false);
+        }
+        Event::Reopening => {
+            process.reopens = process.phase != Phase::Stopping;
+            process.phase = Phase::Stopping;
         }
         Event::Stopped => {
             let busy = process.commands.iter().any(|io| io.part <= process.lanes.len());

@@ -14,8 +14,9 @@ use crate::report::{Count, count, trace};
 
 pub(super) fn affords(world: &World, more: &[Harm]) -> bool {
     let level = world.scene.damage_level(more);
+    let sound = budget::damage(&world.scene, more).sound;
     let outage =
-        budget::damage(&world.scene, more).sound.count_ones() < world.scene.layout().data_columns;
+        world.scene.layouts().iter().any(|it| (sound & it.1).count_ones() < it.0.data_columns);
     // An outage is staged on purpose, with an end to it, and never stumbled into.
     level <= world.hazards.reach && !outage
 }
@@ -58,6 +59,7 @@ pub(super) fn rot(world: &mut World, drive: usize, block: u64) {
     trace!("== d{drive} block {block} rots ({:?})", world.scene.region(drive, block));
     count(Count::Rot);
     let has_long_checksum = world.scene.layout().checksum != Checksum::Crc32c
+        && world.scene.reshaping.iter().all(|it| it.layouts[0].0.checksum != Checksum::Crc32c)
         && !matches!(world.scene.region(drive, block), Region::Superblock | Region::Reservations);
     let (rng, how) = (&mut world.rng, world.scene.tick % if has_long_checksum { 6 } else { 4 });
     world.scene.drives[drive].disk.damage(block, Flaw::Wrong, |data| match how {

@@ -18,6 +18,9 @@ pub(super) fn heal(world: &mut World) -> Checked {
         world.stop()?;
         require!(world.start()?, Availability, "it does not start again");
     }
+    if world.scene.is_in_motion() {
+        world.finish_migration()?;
+    }
     world.await_rebuild()?;
     for _ in 0..=world.scene.config.members {
         if world.scene.trusted().count() >= world.scene.config.members {

@@ -9,7 +9,8 @@ use csraid_engine::{
 
 use super::process::Process;
 use super::{
-    Drive, Leniency, Link, Outcome, Phase, World, driver, operator, reservations, transfer,
+    Drive, Leniency, Link, Outcome, Phase, World, driver, migration, operator, reservations,
+    transfer,
 };
 use crate::check::layout::{Layout, has_every_fork};
 use crate::check::{budget, exceptions};
@@ -44,7 +45,14 @@ pub(super) fn create(world: &mut World, force: bool) -> Outcome {
     let memory_before = world.memory.used();
     let (spec, options) = (config.spec(), &config.options);
     csraid_engine::testing::align_shapes(config.aligned);
-    match Control::create_as(&spec, &candidates, force, options, &environment, config.format) {
+    let created = match world.scene.source.as_ref().map(|it| it.source()) {
+        Some(source) => {
+            let origin = (config.format, &source);
+            Control::create_importing(&spec, &candidates, force, options, &environment, origin)
+        }
+        None => Control::create_as(&spec, &candidates, force, options, &environment, config.format),
+    };
+    match created {
         Ok(control) => {
             launch(world, Process::new(control, false, &drives, memory_before));
             world.finish_start()
@@ -70,10 +78,11 @@ pub(super) fn begin_start(
     trace!("== start from drives {drives:?} on {cores} cores, {how:?}");
     let (environment, memory_before) = (environment(world), world.memory.used());
     let array = world.scene.uuid();
-    let control = match cores {
+    let mut control = match cores {
         0 => Control::open(array, &candidates, how, options, &environment)?,
         _ => Control::open_on(array, &candidates, how, options, &environment, cores)?,
     };
+    world.scene.source.iter().for_each(|volume| _ = control.set_source(&volume.source()));
     world.scene.drives.iter_mut().for_each(|drive| drive.fault_unnoticed = false);
     exceptions::note_evidence(&mut world.scene);
     launch(world, Process::new(control, options.read_only, &drives, memory_before));
@@ -114,6 +123,8 @@ pub(super) fn finish_start(world: &mut World) -> Outcome {
     }
     reservations::check_start(world, &status)?;
     super::names::check_start(world, &status)?;
+    let was_reshaping = world.scene.reshaping.is_some();
+    migration::note_start(world, &status)?;
     if !world.process().read_only {
         world.scene.oracle.recovered();
         world.scene.evidence.clear();
@@ -130,6 +141,9 @@ pub(super) fn finish_start(world: &mut World) -> Outcome {
         })
     });
     operator::check_against(world, &status)?;
+    if was_reshaping && !world.process().read_only {
+        migration::read_layout(world);
+    }
     budget::reassess(&mut world.scene);
     Ok(Ok(()))
 }
@@ -186,8 +200,12 @@ pub(crate) fn check_start(world: &mut World, outcome: Result<(), Refusal>) -> Ch
 pub(super) fn begin_stop(world: &mut World) {
     trace!("== stop");
     let process = world.process();
-    if matches!(process.phase, Phase::Starting | Phase::Serving) {
-        process.phase = Phase::Stopping;
+    if std::mem::take(&mut process.reopens)
+        || matches!(process.phase, Phase::Starting | Phase::Serving)
+    {
+        if process.phase != Phase::Stopped {
+            process.phase = Phase::Stopping;
+        }
         process.control.stop();
         world.scheduler.wake_all();
     }

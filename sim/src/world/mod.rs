@@ -10,6 +10,7 @@
 //! | `driver`, `transfer` | member commands, from the engine to a drive and back |
 //! | `host`, `buffer`, `sectors`, `workload` | host requests |
 //! | `lifecycle`, `operator`, `heal` | starts, stops and orders |
+//! | `migration` | reshapes and imports |
 //! | `reservations` | hosts' reservations: changing them, and checking what a start finds |
 //! | `names` | the same for the array's name |
 //! | `faults` | what goes wrong with a drive |
@@ -25,6 +26,7 @@ mod faults;
 mod heal;
 mod host;
 pub(crate) mod lifecycle;
+mod migration;
 mod names;
 mod operator;
 mod process;
@@ -43,6 +45,8 @@ use csraid_engine::{Micros, Op, Refusal};
 use fastrand::Rng;
 
 pub use drive::{Drive, Link, Speed};
+pub(crate) use migration::Reshaping;
+pub use migration::Volume;
 pub use process::Phase;
 pub(crate) use scene::Activity;
 pub use scene::Scene;
@@ -96,6 +100,8 @@ pub struct World {
     pub reconnecting: Vec<(usize, u32)>,
     /// Hosts' memory comes in vectors of this length, and not of a random one.
     pub vector_bytes: Option<usize>,
+    /// The source of an import fails every command.
+    pub is_source_out: bool,
     /// What the engine has logged.
     pub log: Vec<String>,
     /// `None` while the engine is not running.

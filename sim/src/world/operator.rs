@@ -12,6 +12,9 @@ use crate::check::{exceptions, rebuilt, status};
 use crate::report::{Checked, require, trace, violation};
 
 pub(super) fn order(world: &mut World, order: Order) -> Outcome {
+    if world.process().reopens {
+        world.run_until("the array to open again", |world| !world.process().reopens)?;
+    }
     let ticket = world.scene.next_tick();
     world.polls_status = true;
     world.process().control.order(ticket, order);
@@ -155,7 +158,7 @@ pub(super) fn check_against(world: &mut World, status: &Status) -> Checked {
     for number in 0..world.scene.drives.len() {
         let drive = &mut world.scene.drives[number];
         let rebuilt = drive.trusted.is_some() && std::mem::take(&mut drive.was_rebuilding);
-        if rebuilt && !world.anything_may_fail() {
+        if rebuilt && !world.anything_may_fail() && !world.scene.is_in_motion() {
             rebuilt::check(&world.scene, number)?;
         }
     }

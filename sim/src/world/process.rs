@@ -45,6 +45,8 @@ pub(super) struct Process {
     pub phase: Phase,
     pub failure: Option<Refusal>,
     pub read_only: bool,
+    /// It is stopping only to be opened again.
+    pub reopens: bool,
     /// Too few members were left at some time since the start, so any request may fail.
     pub had_outage: bool,
     pub devices: DeviceMap,
@@ -65,6 +67,7 @@ impl Process {
             phase: Phase::Starting,
             failure: None,
             read_only,
+            reopens: false,
             had_outage: false,
             devices: DeviceMap::new(drives),
             commands: Vec::new(),

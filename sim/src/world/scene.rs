@@ -7,9 +7,9 @@ use std::rc::Rc;
 use csraid_engine::{Candidate, DeviceId, Micros, Reservations, Uuid};
 use fastrand::Rng;
 
-use super::{Drive, Link, Speed};
+use super::{Drive, Link, Reshaping, Speed, Volume};
 use crate::Config;
-use crate::check::budget::{self, DamageLevel, Harm};
+use crate::check::budget::{self, DamageLevel, Harm, Slots};
 use crate::check::exceptions::Evidence;
 use crate::check::layout::{Dealing, Layout, Region};
 use crate::check::log::{self, LogBlock, Page};
@@ -23,6 +23,8 @@ use crate::report::{Checked, trace};
 pub(crate) struct Activity {
     pub rebuilding: bool,
     pub scrubbing: bool,
+    pub reshaping: bool,
+    pub importing: bool,
 }
 
 #[derive(Clone)]
@@ -48,6 +50,11 @@ pub struct Scene {
     /// Metadata has been damaged past the budget: from here on only promise 1 holds.
     pub wrecked: bool,
     pub(crate) activity: Activity,
+    pub(crate) reshaping: Option<Reshaping>,
+    /// What the array was created from, until its import is known to have ended.
+    pub source: Option<Rc<Volume>>,
+    /// It has been reshaped or imported, which leaves blocks of zeros unwritten.
+    pub(crate) has_moved: bool,
 }
 
 impl Scene {
@@ -66,6 +73,9 @@ impl Scene {
             wall_offset: 0,
             wrecked: false,
             activity: Activity::default(),
+            reshaping: None,
+            source: None,
+            has_moved: false,
         };
         for _ in 0..scene.config.members {
             scene.new_drive(scene.config.member_blocks(scene.config.rows));
@@ -106,6 +116,17 @@ impl Scene {
         let disk = Disk::new(blocks, self.config.sector, background);
         self.drives.push(Drive::new(format!("d{number}").into(), disk));
         number
+    }
+
+    /// Every layout that may hold hosts' blocks, each with the slots that it has.
+    pub(crate) fn layouts(&self) -> Vec<(Rc<Layout>, Slots)> {
+        let own = || vec![(self.layout().clone(), Slots::MAX)];
+        self.reshaping.as_ref().map_or_else(own, |it| it.layouts.to_vec())
+    }
+
+    /// Whether hosts' blocks may be elsewhere than the layout says.
+    pub fn is_in_motion(&self) -> bool {
+        self.reshaping.is_some() || self.source.is_some()
     }
 
     /// The drives that answer.

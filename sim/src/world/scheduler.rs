@@ -8,7 +8,7 @@ use csraid_engine::{Micros, Op};
 use fastrand::Rng;
 
 use super::process::{MemberIo, Process};
-use super::{Link, Scene, World, driver, transfer};
+use super::{Link, Scene, World, driver, migration, transfer};
 use crate::check::layout::Region;
 use crate::report::{Checked, require, violation};
 
@@ -165,6 +165,9 @@ pub(super) fn run_steps(world: &mut World, steps: u32) -> Checked {
 }
 
 pub(super) fn step(world: &mut World) -> Checked<bool> {
+    if migration::reopen_if_due(world)? {
+        return Ok(true);
+    }
     if world.runs_in_order() {
         return step_in_order(world);
     }

@@ -18,6 +18,7 @@ mod planted_bugs;
 mod real_sizes;
 mod reconnections;
 mod reservations;
+mod reshapes;
 mod slow_members;
 mod thresholds;
 

@@ -2,6 +2,7 @@
 //! catch it. An assertion in the engine does not count, since a real bug might have none.
 
 use csraid_engine::testing::{Bug, plant};
+use csraid_sim::campaign::migration::{is_enumerated, is_import};
 use csraid_sim::campaign::{Kind, Trial};
 use csraid_sim::{Breach, Violation};
 
@@ -34,11 +35,15 @@ fn levels(bug: Bug) -> &'static [Level] {
         // It takes a fault that passes, so `inline` plants it.
         Bug::InlineLeftUnderRollback => &[],
         _ if is_of_inline_blocks(bug) => &[Level::Single],
+        // Any one member's roots will do.
+        Bug::NoSwitchFlush => &[Level::Single],
         // To ownership, a level is only how many members a head must hold. With several members,
         // this bug would have to win the same race at each.
         Bug::BeatUncheckedAfterClaim => &[Level::Single],
         Bug::OneMemberIsQuorum => &[Level::Raid5],
         _ if takes_two_heads(bug) => &[Level::Raid1],
+        // The mover knows nothing of levels.
+        _ if takes_a_move(bug) => &[Level::Raid5],
         _ => ALL,
     }
 }
@@ -84,19 +89,29 @@ fn takes_two_heads(bug: Bug) -> bool {
     (Bug::SentWithoutLease as u32..=Bug::ReservationNotRetaken as u32).contains(&(bug as u32))
 }
 
+fn takes_a_move(bug: Bug) -> bool {
+    (Bug::MoveWithoutFence as u32..=Bug::AnySourceTaken as u32).contains(&(bug as u32))
+}
+
 /// The first trial at that level that the checker fails.
 fn first_failure(bug: Bug, level: Level) -> Option<(Trial, Violation)> {
     let kind = match story(bug) {
         Some(_) => Kind::Short,
         None if takes_two_heads(bug) => Kind::Heads,
+        None if takes_a_move(bug) => Kind::Move,
         None => Kind::Long,
     };
+    let takes_an_import = bug as u32 >= Bug::UnreadableMovedAsZeros as u32;
     let apt = |trial: &Trial| {
-        trial.flavour().0 == level && story(bug).is_none_or(|name| name == trial.story().name)
+        let is_apt_move = is_import(*trial) == takes_an_import
+            && is_enumerated(*trial) == (bug == Bug::NoSwitchFlush);
+        (kind != Kind::Move || is_apt_move)
+            && trial.flavour().0 == level
+            && story(bug).is_none_or(|name| name == trial.story().name)
     };
     // On one member, a flush for one step often covers the next, so few states show a missing one.
     // Its histories have few states in all, so every one is checked.
-    let stride = if level == Level::Single { 1 } else { STRIDE };
+    let stride = if level == Level::Single && kind != Kind::Move { 1 } else { STRIDE };
     (0..)
         .map(|seed| Trial { stride, ..Trial::new(kind, seed) })
         .filter(apt)

@@ -8,6 +8,7 @@ use csraid_engine::{
 };
 
 use super::{Snapshot, hit_ratio};
+use crate::cli::reshape::migration;
 use crate::cli::volume;
 use crate::serve::display::{self, count};
 use crate::serve::inventory::MemberInfo;
@@ -97,7 +98,7 @@ pub fn layout_limits(array: &Status) -> Option<String> {
         format!(
             "It keeps the layout that it had before it was upgraded or grown. So it writes on {} \
              at most, and its checksum log is smaller than a new array's, which makes small writes \
-             cost more. That cannot change in place: copy the data to a new array if it matters.",
+             cost more. A reshape lays it out anew while it serves, if its members have room:",
             count(array.max_lanes.into(), "core")
         )
     })
@@ -415,6 +416,11 @@ impl AdviceBuilder<'_> {
         if array.scrub.state == ScrubState::Paused {
             self.suggest("The scrub is paused. To resume it:", "scrub", &[], &[]);
         }
+        if let Some(it) = migration(array).filter(|it| it.paused) {
+            let text =
+                format!("It is paused on its way from {}. To go on:", display::printable(&it.from));
+            self.suggest(text, "reshape", &[], &["--resume"]);
+        }
         let more = array.growable_to_blocks.saturating_sub(array.num_blocks);
         if more > 0 && !array.read_only {
             let more = display::blocks(array, more);
@@ -429,9 +435,8 @@ impl AdviceBuilder<'_> {
 
     fn speed(&mut self, array: &Status) {
         let shortage = array.checksum_memory.as_ref().and_then(memory_shortage);
-        for text in [shortage, layout_limits(array)].into_iter().flatten() {
-            self.say(text);
-        }
+        shortage.into_iter().for_each(|text| self.say(text));
+        layout_limits(array).into_iter().for_each(|text| self.suggest(text, "reshape", &[], &[]));
         if array.format_version == 1 && !array.read_only {
             let text = "It has format version 1. Version 2 makes small writes cheaper, but releases \
                         that know only version 1 refuse it. To upgrade for good, while it serves:";

@@ -30,6 +30,15 @@ const READINGS: &[(&str, &str, Reading)] = &[
         Some(ratio(Progress { done: a.journal_used_blocks, total: a.journal_blocks }))
     }),
     ("rebuild_progress_ratio", "How far the rebuild has come.", |a| a.rebuild.map(ratio)),
+    ("reshape_progress_ratio", "How far the reshape has come.", |a| {
+        Some(ratio(a.reshape.as_ref()?.progress()))
+    }),
+    ("import_progress_ratio", "How far the import has come.", |a| {
+        Some(ratio(a.import.as_ref()?.progress()))
+    }),
+    ("unprotected_bytes", "What an import has yet to copy.", |a| {
+        a.import.as_ref().and_then(|it| bytes(a, it.total.saturating_sub(it.done)))
+    }),
     ("scrub_running", "Whether a scrub is running.", |a| {
         Some((a.scrub.state == ScrubState::Running).into())
     }),

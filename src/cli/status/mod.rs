@@ -196,7 +196,8 @@ fn watch(client: &Client, args: &args::Status) -> u8 {
             Ok(mut snapshot) => {
                 for array in &snapshot.arrays {
                     let eta = etas.entry(array.uuid).or_default();
-                    let progress = array.rebuild.or(array.scrub.progress);
+                    let moved = super::reshape::migration(array).map(|it| it.progress());
+                    let progress = array.rebuild.or(moved).or(array.scrub.progress);
                     let left =
                         progress.and_then(|progress| eta.seconds_left(Instant::now(), progress));
                     snapshot.seconds_left.extend(left.map(|left| (array.uuid, left)));

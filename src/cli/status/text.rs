@@ -117,10 +117,27 @@ fn summary_lines(snapshot: &Snapshot, array: &Status) -> Vec<(&'static str, Stri
     lines.extend(array.checksum_memory.as_ref().map(|it| ("checksums", checksum_memory(it))));
     lines.extend(reservations(&array.reservations).map(|it| ("reserved", it)));
     lines.extend(array.rebuild.map(|progress| ("rebuild", bar(progress, left))));
+    for (label, migration) in [("reshape", &array.reshape), ("import", &array.import)] {
+        let Some(it) = migration else { continue };
+        let state = match (it.paused, array.rebuild) {
+            (true, _) => "paused ",
+            (_, Some(_)) => "after the rebuild ",
+            _ => "",
+        };
+        lines.push((
+            label,
+            format!("{state}{}", bar(it.progress(), left.filter(|_| state.is_empty()))),
+        ));
+        lines.push(("", format!("from {}", display::printable(&it.from))));
+    }
+    if let Some(import) = &array.import {
+        let rest = bytes(import.total.saturating_sub(import.done));
+        lines.push(("", paint(WARNING, &format!("{rest} is still unprotected"))));
+    }
 
     let scrub = &array.scrub;
     if scrub.state != ScrubState::Idle {
-        let left = left.filter(|_| array.rebuild.is_none());
+        let left = left.filter(|_| array.rebuild.is_none() && array.import.is_none());
         let progress = bar(scrub.progress.unwrap_or_default(), left);
         lines.push(("scrub", format!("{} {progress}", display::variant(scrub.state))));
         lines.extend(scrub.current.map(|found| ("", format!("so far {}", scrub_result(&found)))));

@@ -73,6 +73,8 @@ pub struct Array {
     /// For `one_device`, a single member that has columns.
     pub members: Vec<Member>,
     pub spares: Vec<Member>,
+    /// The volume that a new array begins with.
+    pub import: Option<Member>,
     /// Its thin volumes are exported, and not the whole of it.
     pub volumes: bool,
     /// Over NVMe-oF.
@@ -147,13 +149,18 @@ impl Config {
         self.arrays.iter().flat_map(Array::devices)
     }
 
+    /// Those, and every source of an import.
+    pub fn devices_and_sources(&self) -> impl Iterator<Item = &Member> {
+        self.devices().chain(self.arrays.iter().flat_map(|array| &array.import))
+    }
+
     pub fn exports(&self) -> impl Iterator<Item = &Export> {
         self.arrays.iter().filter_map(|array| array.export.as_ref())
     }
 
     /// The keys of every host and every NVMe-oF member.
     pub fn keys(&self) -> impl Iterator<Item = &Keys> {
-        let remotes = self.devices().filter_map(|member| match &member.source {
+        let remotes = self.devices_and_sources().filter_map(|member| match &member.source {
             Source::Nvmeof(remote) => Some(&remote.keys),
             _ => None,
         });

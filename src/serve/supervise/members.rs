@@ -19,6 +19,7 @@ use crate::serve::kernel::Kernel;
 use crate::serve::member::{Member, Source};
 use crate::serve::moved::Tracker;
 use crate::serve::names::bindings;
+use crate::serve::sources::Sources;
 use crate::serve::{aio_names, app, attach, is_active, is_running, plan, say, warn};
 
 /// The retry interval once SPDK itself has refused a member, since each attempt adds to the log.
@@ -29,6 +30,7 @@ const HOLD_TIMEOUT: Duration = Duration::from_secs(60);
 pub struct MemberMonitor<'a> {
     client: &'a Client,
     tracker: Tracker<'a>,
+    pub sources: Sources<'a>,
     /// The bdevs that their running array listed at the last poll.
     in_array: HashSet<String>,
     /// The bdevs that their array has listed with a slot, present or not.
@@ -100,10 +102,11 @@ fn misses_a_member(arrays: &[Status], name: &str) -> bool {
 }
 
 impl<'a> MemberMonitor<'a> {
-    pub fn new(client: &'a Client, tracker: Tracker<'a>) -> Self {
+    pub fn new(client: &'a Client, tracker: Tracker<'a>, sources: Sources<'a>) -> Self {
         Self {
             client,
             tracker,
+            sources,
             in_array: HashSet::new(),
             had_slot: HashSet::new(),
             checked: HashSet::new(),
@@ -206,7 +209,8 @@ impl<'a> MemberMonitor<'a> {
             // SPDK refuses one that it has under that name already.
             _ = self.client.send(&split);
         }
-        self.detach_departed(&arrays)
+        self.detach_departed(&arrays)?;
+        self.sources.poll(&arrays, &bdevs)
     }
 
     /// Notes who is back in its array, and who was away when another took its slot.
@@ -243,7 +247,7 @@ impl<'a> MemberMonitor<'a> {
         let again = std::mem::take(&mut self.unlocked);
         for bdev in bdevs {
             let is_new = self.checked.insert(bdev.name.clone());
-            if !is_new && !again.contains(&bdev.name) {
+            if (!is_new && !again.contains(&bdev.name)) || self.sources.holds(&bdev.name) {
                 continue;
             }
             let Some(source) = bdev.file().map(|path| Source::from_path(path.into())) else {

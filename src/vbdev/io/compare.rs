@@ -91,6 +91,11 @@ impl Comparer {
         self.current.replace(Some(current));
     }
 
+    /// The read has ended with no result, and is due again.
+    pub fn repeat_read(&self) {
+        self.current.borrow_mut().iter_mut().for_each(|current| current.is_reading = false);
+    }
+
     /// Fails the next compare, for want of an engine. None may be reading.
     pub fn fail_next(&self, status: Status) {
         if let Some(current) = self.take_next() {

@@ -150,6 +150,21 @@ impl Member {
         }))
     }
 
+    /// Opens a bdev that is to be imported, and keeps writers out of it.
+    pub fn open_as_source(info: &Info, on_event: OnBdevEvent) -> Result<Arc<Self>, Refusal> {
+        // How it must be written is no matter.
+        let source = Self::open(&Info { write_unit: 1, zoned: false, ..info.clone() }, on_event)?;
+        if source.descriptor.shut_out_writers(Handle::of::<Csraid>()).is_err() {
+            let name = &info.name;
+            refuse!(
+                InUse,
+                "the source {name:?} is claimed or open for writing elsewhere in this process. Stop \
+                 what uses it."
+            );
+        }
+        Ok(source)
+    }
+
     /// Opens a bdev as its only writer.
     pub async fn claim(name: &str, on_event: OnBdevEvent) -> Result<Arc<Self>, Refusal> {
         // Other modules open a new bdev for writing while they examine it, and an earlier claim of

@@ -4,6 +4,7 @@
 //!   It completes from the last member's callback, or else from the channel's poller.
 //! - The bdev outlives an engine that fails. Requests fail until another has started: as path
 //!   errors, if it is for failover.
+//! - While a reshape changes engines, requests wait, and those that the old one failed go again.
 
 use std::cell::{Cell, RefCell};
 use std::ffi::CStr;
@@ -49,6 +50,13 @@ pub struct Backing {
     pub array: Arc<engine::Array>,
     pub members: Arc<MemberTable>,
     pub read_only: bool,
+}
+
+impl Backing {
+    /// Hosts notice only a pause while a reshape changes engines.
+    fn is_up(&self) -> bool {
+        !self.array.is_down() || self.array.is_reopening()
+    }
 }
 
 /// The state of the bdev that all threads share.
@@ -120,13 +128,13 @@ impl Volume {
     }
 
     pub fn is_serving(&self) -> bool {
-        self.backing().is_some_and(|backing| !backing.array.is_down())
+        self.backing().is_some_and(|backing| backing.is_up())
     }
 
     /// Whether it is serving, and its lease has not lapsed. Otherwise another head may have changed
     /// the reservations.
     pub fn is_in_charge(&self) -> bool {
-        self.backing().is_some_and(|backing| backing.array.is_held() && !backing.array.is_down())
+        self.backing().is_some_and(|backing| backing.array.is_held() && backing.is_up())
     }
 
     pub fn are_reservations_durable(&self) -> bool {
@@ -161,6 +169,21 @@ struct Port {
     requests: usize,
     /// How the comparer's read ended, until the channel's poller tells it.
     compare_read: Option<Status>,
+    /// Requests that failed because the engine is being opened again. They go to the next.
+    held: Queue,
+    /// The same goes for the comparer's read.
+    holds_compare: bool,
+}
+
+impl Port {
+    #[cold]
+    fn hold(&mut self, tag: u64) {
+        match tag {
+            compare::TAG => self.holds_compare = true,
+            // SAFETY: `start` gave up this I/O for its tag, and the port hands each tag back once.
+            _ => self.held.push_back(unsafe { Io::from_tag(tag) }),
+        }
+    }
 }
 
 impl Part for Port {
@@ -184,6 +207,10 @@ fn complete_finished(driver: &Driver<Port>) -> bool {
         let mut port = driver.part();
         let Some((tag, result)) = port.engine.next_finished() else { return done > 0 };
         port.requests -= 1;
+        if result.is_err() && port.array.is_reopening() {
+            port.hold(tag);
+            continue;
+        }
         let is_full =
             result == Err(RequestError::Failed) && port.array.is_short_of_space(clock::now());
         let status = match result {
@@ -242,7 +269,13 @@ impl ChannelState {
     #[cold]
     fn connect(&self) -> bool {
         self.version.set(self.volume.version.load(Ordering::Acquire));
-        self.port.take();
+        if let Some(driver) = self.port.take() {
+            let port = driver.part();
+            std::iter::from_fn(|| port.held.pop_front()).for_each(|io| self.waiting.push_front(io));
+            if port.holds_compare {
+                self.comparer.repeat_read();
+            }
+        }
         let shortage = self.shortage.take();
         let Some(Backing { array, members, .. }) = self.volume.backing() else { return true };
         match engine::Port::new(&array, PORT_DEPTH) {
@@ -253,6 +286,8 @@ impl ChannelState {
                     volume: self.volume.clone(),
                     requests: 0,
                     compare_read: None,
+                    held: Queue::default(),
+                    holds_compare: false,
                 };
                 self.port.replace(Some(Driver::new(port, &members)));
                 true
@@ -323,6 +358,9 @@ impl ChannelState {
         if let Some(driver) = &*self.port.borrow() {
             if driver.part().requests == 0 {
                 driver.update_links();
+                if !driver.part().held.is_empty() {
+                    activity::note(Activity::Load);
+                }
             } else {
                 worked = driver.poll() | complete_finished(driver);
                 idle = false;

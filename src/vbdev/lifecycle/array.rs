@@ -41,6 +41,10 @@ pub struct Array {
     pub recovery: RefCell<Option<RecoveryReport>>,
     /// What scans have seen of its holder, since it last ran here. `None` before the first.
     pub watch: RefCell<Option<Watch>>,
+    /// The bdev that a create named as its source. Otherwise the superblocks name it.
+    pub source: RefCell<Option<String>>,
+    /// While a reshape changes its engine: the status that the old one had.
+    pub reopening: RefCell<Option<Status>>,
     pub retry: Retry,
 }
 
@@ -71,6 +75,8 @@ impl Array {
             last_status: RefCell::default(),
             recovery: RefCell::default(),
             watch: RefCell::default(),
+            source: RefCell::default(),
+            reopening: RefCell::default(),
             retry: Retry::default(),
         }
     }
@@ -162,6 +168,16 @@ impl Array {
         if let Some(engine) = self.engine() {
             _ = self.wait_for_start(&engine).await;
         }
+    }
+
+    pub fn is_reopening(&self) -> bool {
+        self.reopening.borrow().is_some()
+    }
+
+    /// Has hosts' requests fail until another engine serves.
+    pub fn stop_serving(&self) {
+        self.reopening.take();
+        self.bdev().inspect(|bdev| bdev.backend().set_backing(None));
     }
 
     // Its devices.

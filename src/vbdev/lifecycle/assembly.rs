@@ -13,7 +13,7 @@ use super::device::{Device, candidates};
 use super::engine::{self, Engine, Role};
 use super::registry::{ConfigLock, Registry};
 use super::state::{LastError, Transition};
-use super::{events, ownership, rejoin, resources, scan};
+use super::{events, import, ownership, rejoin, resources, scan};
 use crate::vbdev::io::{member, stack};
 use crate::vbdev::log::log;
 
@@ -93,6 +93,10 @@ async fn launch_if_ready(
         .inspect_err(|refusal| {
             log(Severity::Error, &array.name, &refusal.message);
             array.transition(Transition::Refuse(refusal.clone()));
+            if survey.status.import.is_some() && refusal.kind == RefusalKind::InUse {
+                // Other modules may have its source open for writing, while they examine it.
+                retry_after_failure(registry, array, &Refusal::new(RefusalKind::Failed, ""));
+            }
         })
         .ok()
 }
@@ -212,12 +216,52 @@ pub fn open_under_any_name(
             stack::check_atomic_blocks(&member::find(name)?)?;
         }
     }
+    let source = import::reopen(registry, array, survey)?;
     let (resolved, environment) = (resources::resolve(registry, options), engine::environment()?);
     let (members, cores) = (candidates(&devices), resources::default_lanes());
     let control = Control::open_on(array.uuid, &members, how, &resolved, &environment, cores)?;
     let watch = array.watch.borrow().clone().unwrap_or_default();
     let control = ownership::hold(control, &members, watch, how.asked || how.force)?;
-    events::launch(registry, array, control, &survey.used, options, retry_after_failure, lock)
+    let engine = events::launch(registry, array, control, &survey.used, options, on_gone, lock)?;
+    source.inspect(|source| source.give_to(&engine));
+    Ok(engine)
+}
+
+/// See [`events::OnGone`].
+pub fn on_gone(registry: &'static Registry, array: &Rc<Array>, failure: Option<&Refusal>) {
+    match failure {
+        Some(failure) => retry_after_failure(registry, array, failure),
+        None => registry.spawn(switch_layouts(registry, array.clone())),
+    }
+}
+
+/// Starts the engine that follows at the beginning or the end of a reshape. Hosts are waiting.
+async fn switch_layouts(registry: &'static Registry, array: Rc<Array>) {
+    let Ok(lock) = registry.lock().await else { return array.stop_serving() };
+    if array.is_deleted() {
+        return array.stop_serving();
+    }
+    // Another task may have had the lock first, and started it.
+    if array.engine().is_none() {
+        scan::rescan(registry, &array, &lock).await;
+        // It was running a moment ago, so a mirror need not wait for a copy that is absent.
+        let (how, options) =
+            (Assembly { asked: true, ..Assembly::default() }, registry.options_for(&array));
+        let opened = array.require_survey(&how).and_then(|survey| {
+            survey.verdict.clone()?;
+            open_once(registry, &array, &survey, &how, &options, &lock)
+        });
+        drop(lock);
+        match opened {
+            Ok(engine) => _ = finish_start(registry, &array, &engine).await,
+            Err(refusal) => {
+                log(Severity::Error, &array.name, &refusal.message);
+                array.stop_serving();
+                array.transition(Transition::Refuse(refusal.clone()));
+                retry_after_failure(registry, &array, &refusal);
+            }
+        }
+    }
 }
 
 /// Waits until `engine` serves, then offers it the array's devices that it is not using.
@@ -232,7 +276,7 @@ pub async fn finish_start(
 }
 
 /// Retries with a back-off from half a second to 16, unless the failure needs an operator.
-pub fn retry_after_failure(registry: &'static Registry, array: &Rc<Array>, failure: &Refusal) {
+fn retry_after_failure(registry: &'static Registry, array: &Rc<Array>, failure: &Refusal) {
     let retry = &array.retry;
     let failures = retry.failures.replace(retry.failures.get().saturating_add(1));
     retry.members_present.set(0);

@@ -15,6 +15,9 @@ fn create_call(registry: &Registry, array: &Array, defer: bool) -> Value {
         "uuid": array.uuid,
         "base_bdevs": members.map(|device| &device.name).collect::<Vec<_>>(),
     });
+    if let Some(source) = &*array.source.borrow() {
+        params["import"] = source.as_str().into();
+    }
     if defer {
         params["defer"] = true.into();
     }

@@ -36,6 +36,7 @@ pub struct Create {
     headroom_percent: Option<f64>,
     #[serde(default)]
     one_device: bool,
+    import: Option<String>,
     uuid: Option<Uuid>,
     #[serde(default)]
     force: bool,
@@ -75,6 +76,7 @@ pub async fn create(registry: &'static Registry, params: Create) -> Result<Strin
                 checksum: params.checksum.unwrap_or_default(),
                 inline_checksums: params.inline_checksums.unwrap_or_default(),
             };
+            let format = (format, params.import.as_deref());
             format::format(registry, &spec, format, &names, params.force, &options, lock).await?;
         }
     }
@@ -191,6 +193,7 @@ impl Create {
             member::check_unclaimed(&member::find(&device.name)?)?;
         }
         list_devices(registry, array, found);
+        array.source.replace(self.import.clone());
         let options = own_options.unwrap_or_else(|| registry.options_for(array));
         if array.engine().is_some() && options != registry.options_for(array) {
             let message = "it is already running, so the options in this call are not applied";
@@ -232,6 +235,7 @@ impl Create {
         let is_absent = |name: &String| found.iter().all(|device| device.name != *name);
         array.awaited.replace(Some(names.into_iter().filter(is_absent).collect()));
         array.options.replace(own_options);
+        array.source.replace(self.import.clone());
         array.transition(Transition::Declare);
         list_devices(registry, &array, found);
         drop(lock);

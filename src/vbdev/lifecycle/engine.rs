@@ -14,7 +14,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use csraid_engine::{
     Control, DeviceId, Driven, Environment, Event, MAX_DEVICES, Options, Order, Refusal,
-    RefusalKind, ReservationCommand, ReservationError, Status,
+    RefusalKind, ReservationCommand, ReservationError, Source, Status,
 };
 use spdk::activity::{self, Activity};
 use spdk::clock;
@@ -83,6 +83,8 @@ pub struct Engine {
     ids: RefCell<DeviceIds>,
     /// The latest member under each id. One that has left the table may still need a reset.
     resettable: RefCell<BTreeMap<DeviceId, Weak<Member>>>,
+    /// The id of the volume that it imports.
+    source: Cell<Option<DeviceId>>,
     last_ticket: Cell<u64>,
     /// Who waits for the answer to each order, by its ticket.
     unanswered: RefCell<BTreeMap<u64, oneshot::Sender<Result<(), Refusal>>>>,
@@ -127,6 +129,7 @@ impl Engine {
             poller: Cell::default(),
             ids: RefCell::new(ids),
             resettable: RefCell::new(resettable),
+            source: Cell::default(),
             last_ticket: Cell::default(),
             unanswered: RefCell::default(),
         })
@@ -202,9 +205,29 @@ impl Engine {
         Ok(id)
     }
 
+    /// Gives it the volume to import, before its first poll. With no id to spare, it misses that.
+    pub fn attach_source(&self, source: &Arc<Member>, bytes: u64) {
+        let Some(id) = self.ids.borrow_mut().allocate() else { return };
+        self.control.part().set_source(&Source { id, name: source.name.clone(), bytes });
+        self.table.set(id, Some(source.clone()));
+        self.resettable.borrow_mut().insert(id, Arc::downgrade(source));
+        self.source.set(Some(id));
+    }
+
+    /// Lets go of its source, if that is the bdev which has been hot-removed. Reads of it then fail.
+    pub fn lose_source(&self, bdev: &str) {
+        let Some(id) = self.source.get() else { return };
+        if let Some(source) = self.table.snapshot()[usize::from(id.0)].take_if(|it| it.name == bdev)
+        {
+            source.mark_gone();
+            self.table.set(id, None);
+        }
+    }
+
     /// Undoes [`Self::attach`], for a device that the control has refused or released.
     pub fn detach(&self, id: DeviceId) {
         self.ids.borrow_mut().free(id);
+        self.source.update(|source| source.filter(|&it| it != id));
         self.durability.detach(id);
         self.table.set(id, None);
     }
@@ -270,10 +293,11 @@ impl Engine {
     /// The error for a task that was waiting on this engine when it stopped.
     pub fn why_stopped(&self) -> Refusal {
         self.failure().unwrap_or_else(|| {
-            let message = format!(
-                "{:?} was stopped meanwhile. Start it with bdev_csraid_assemble, and try again.",
-                self.shared.name()
-            );
+            let what = match self.shared.is_reopening() {
+                true => "was changing its layout just then. Try again",
+                false => "was stopped meanwhile. Start it with bdev_csraid_assemble, and try again",
+            };
+            let message = format!("{:?} {what}.", self.shared.name());
             Refusal::new(RefusalKind::Failed, message)
         })
     }

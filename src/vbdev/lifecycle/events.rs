@@ -20,8 +20,9 @@ use crate::vbdev::io::volume::Volume;
 use crate::vbdev::log::log;
 use crate::vbdev::machine;
 
-/// Decides whether an array starts again. It is called once its failed engine is gone.
-pub type OnFailure = fn(&'static Registry, &Rc<Array>, &Refusal);
+/// Decides whether an array starts again. It is called once an engine that nobody stopped is gone:
+/// with its failure, or with none if it is reopening.
+pub type OnGone = fn(&'static Registry, &Rc<Array>, Option<&Refusal>);
 
 /// Runs `control` as the array's engine. Each id in `used` is an index into the array's devices.
 pub fn launch(
@@ -30,7 +31,7 @@ pub fn launch(
     control: Control,
     used: &[DeviceId],
     options: &Options,
-    on_failure: OnFailure,
+    on_gone: OnGone,
     _: &ConfigLock<'_>,
 ) -> Result<Rc<Engine>, Refusal> {
     let threads = registry.workers.assign(control.array().lanes())?;
@@ -40,7 +41,7 @@ pub fn launch(
         (id, device.claim.clone())
     };
     let engine = Engine::new(control, used.iter().map(assign_id).collect(), &threads);
-    let handler = Handler { registry, array: array.clone(), on_failure };
+    let handler = Handler { registry, array: array.clone(), on_gone };
     engine.start_polling(move |engine, event| handler.handle(engine, event));
     array.transition(Transition::Launch(engine.clone()));
     array.options.replace(Some(options.clone()));
@@ -52,7 +53,7 @@ pub fn launch(
 struct Handler {
     registry: &'static Registry,
     array: Rc<Array>,
-    on_failure: OnFailure,
+    on_gone: OnGone,
 }
 
 impl Handler {
@@ -83,8 +84,16 @@ impl Handler {
             Event::Failed(refusal) => {
                 log(Severity::Error, &array.name, &refusal.message);
                 engine.set_failure(refusal);
+                array.reopening.take();
                 array.transition(Transition::EngineStopping);
             }
+            // An engine that has no bdev is followed by another anyway, or was told to stop.
+            Event::Reopening if array.is_served_by(engine) => {
+                let status = status::of(self.registry, array);
+                array.reopening.replace(Some(status));
+                array.transition(Transition::EngineStopping);
+            }
+            Event::Reopening => {}
             Event::Stopped => {
                 array.transition(Transition::EngineStopping);
                 engine.stop_polling();
@@ -117,6 +126,8 @@ impl Handler {
             Some(bdev) => {
                 bdev.backend().reservations.resume(engine.status().reservations);
                 bdev.backend().set_backing(Some(engine.backing()));
+                array.reopening.take();
+                bdev.set_optimal_write_size(stripe_size(engine));
                 self.resize_bdev(engine.shared.blocks());
                 array.has_late_members.set(true);
                 array.transition(Transition::Resume);
@@ -135,7 +146,7 @@ impl Handler {
             uuid: array.uuid.into_bytes(),
             block_size: block_size as u32,
             blocks: engine.shared.blocks() * scale,
-            optimal_write_size: (engine.shared.stripe_blocks() * scale) as u32,
+            optimal_write_size: stripe_size(engine),
         };
         let reservations = engine.status().reservations;
         let volume =
@@ -179,8 +190,9 @@ impl Handler {
 
     async fn tear_down(self, engine: Rc<Engine>) {
         let array = &self.array;
-        if let Some(bdev) = array.bdev() {
-            bdev.backend().set_backing(None);
+        let reopens = array.is_reopening() && engine.shared.is_reopening();
+        if !reopens {
+            array.stop_serving();
         }
         let status = engine.tear_down().await;
         if engine.only_recovers() {
@@ -189,8 +201,13 @@ impl Handler {
         array.last_status.replace(Some(status));
         array.devices.borrow_mut().iter_mut().for_each(|device| device.id = None);
         array.transition(Transition::EngineGone(engine.failure()));
-        if let Some(failure) = engine.failure() {
-            (self.on_failure)(self.registry, array, &failure);
+        if reopens || engine.failure().is_some() {
+            (self.on_gone)(self.registry, array, engine.failure().as_ref());
         }
     }
+}
+
+/// In the blocks that hosts count in.
+fn stripe_size(engine: &Engine) -> u32 {
+    (engine.shared.stripe_blocks() as usize * BLOCK_SIZE / engine.shared.host_block_size()) as u32
 }

@@ -8,9 +8,9 @@ use csraid_engine::{Contents, Severity};
 use spdk::bdev;
 
 use super::array::Array;
-use super::assembly;
 use super::device::Device;
 use super::registry::Registry;
+use super::{assembly, import};
 use crate::vbdev::io::stack;
 use crate::vbdev::log::log;
 
@@ -22,7 +22,7 @@ pub async fn examine(registry: &'static Registry, name: &str) {
     registry.prune();
     let device = read_new_bdev(registry, name).await;
     let mut affected = registry.arrays();
-    affected.retain(|array| stop_awaiting(array, name));
+    affected.retain(|array| stop_awaiting(array, name) || import::awaits(array, name));
     if let Some(device) = device
         && let Some((uuid, array_name)) = device.array()
         && let Ok(_lock) = registry.lock().await

@@ -3,7 +3,7 @@
 
 use csraid_engine::{Order, Refusal, Severity, Uuid};
 use spdk::nvmf::{self, Verdict};
-use spdk::task::oneshot;
+use spdk::task::{oneshot, until};
 
 use super::array::Array;
 use super::registry::Registry;
@@ -41,7 +41,12 @@ pub fn store_reservations(
     let Some(bdev) = array.bdev() else { return };
     registry.spawn(async move {
         let volume = bdev.backend();
-        let verdict = match store(&array, volume).await {
+        let mut stored = store(&array, volume).await;
+        while stored.is_err() && array.is_reopening() {
+            until(|| !array.is_reopening()).await;
+            stored = store(&array, volume).await;
+        }
+        let verdict = match stored {
             Ok(()) => Verdict::Send,
             Err(_) if volume.is_for_failover() && !volume.is_serving() => Verdict::Withhold,
             Err(refusal) => {

@@ -4,14 +4,15 @@ use csraid_engine::{Contents, Control, Format, Level, Options, Refusal, Spec, Wa
 
 use super::device::{Device, candidates};
 use super::registry::{ConfigLock, Registry};
-use super::{assembly, engine, events, ownership, resources, scan, stop};
+use super::{assembly, engine, events, import, ownership, resources, scan, stop};
 use crate::vbdev::io::{foreign, member, stack};
 
-/// Formats the bdevs `names`, and waits until the array serves. `force` takes ones that hold data.
+/// Formats the bdevs `names`, and waits until the array serves. `force` takes ones that hold data. It
+/// imports the bdev `source`.
 pub async fn format(
     registry: &'static Registry,
     spec: &Spec,
-    format: Format,
+    (format, source): (Format, Option<&str>),
     names: &[String],
     force: bool,
     options: &Options,
@@ -24,6 +25,10 @@ pub async fn format(
     if !force {
         check_split_devices(registry, names).await?;
     }
+    let source = match source {
+        Some(source) => Some(import::open(registry, source, names).await?),
+        None => None,
+    };
     let mut devices = Vec::new();
     for name in names {
         devices.push(scan::claim_new_member(registry, name, &lock).await?);
@@ -41,15 +46,26 @@ pub async fn format(
     }
     let members = candidates(&devices);
     let (resolved, environment) = (resources::resolve(registry, options), engine::environment()?);
-    let control = Control::create_as(spec, &members, force, &resolved, &environment, format)?;
+    let control = match source.as_ref().map(|source| source.describe(members.len())) {
+        None => Control::create_as(spec, &members, force, &resolved, &environment, format),
+        Some(source) => {
+            member::find(&source.name)?;
+            let what = (format, &source);
+            Control::create_importing(spec, &members, force, &resolved, &environment, what)
+        }
+    }?;
     let control = ownership::hold(control, &members, Watch::default(), false)?;
     let array = registry.get_or_insert(control.array().uuid(), name);
+    array.source.replace(source.as_ref().map(|source| source.name().into()));
     for device in devices {
         registry.assign_device(&array, device);
     }
     let used: Vec<_> = members.iter().map(|member| member.id).collect();
-    let on_failure = assembly::retry_after_failure;
-    let launched = events::launch(registry, &array, control, &used, options, on_failure, &lock);
+    let launched =
+        events::launch(registry, &array, control, &used, options, assembly::on_gone, &lock);
+    if let (Some(source), Ok(engine)) = (source, &launched) {
+        source.give_to(engine);
+    }
     drop(lock);
     let result = async { array.wait_for_start(&launched?).await.map(drop) }.await;
     match result {

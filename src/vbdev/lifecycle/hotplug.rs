@@ -7,6 +7,9 @@ use super::device::Device;
 use super::registry::Registry;
 
 pub fn on_bdev_event(registry: &Registry, name: &str, event: Event) {
+    if matches!(event, Event::Removed) {
+        registry.arrays().iter().filter_map(|it| it.engine()).for_each(|it| it.lose_source(name));
+    }
     let Some(array) = registry.claimant(name) else { return };
     let Some(Device { claim: Some(member), id, .. }) = array.device(name) else { return };
     match event {

@@ -15,6 +15,7 @@
 //! | [`events`] | its engine is launched, polled and torn down |
 //! | [`members`], [`rejoin`] | an operator changes its members; a member returns |
 //! | [`rename`], [`names`] | an operator renames it; it takes the name that its members have |
+//! | [`reshape`], [`import`] | an operator changes its layout; it is given a volume to take in |
 //! | [`tune`] | its options are changed while it runs |
 //! | [`exports`] | its hosts' reservations are stored; it is marked for failover |
 //! | [`stop`] | it is deleted, or the application exits |
@@ -40,6 +41,7 @@ pub mod examine;
 pub mod exports;
 mod format;
 pub mod hotplug;
+mod import;
 pub mod members;
 mod memory_limit;
 mod names;
@@ -47,6 +49,7 @@ mod ownership;
 pub mod registry;
 mod rejoin;
 pub mod rename;
+pub mod reshape;
 mod resources;
 mod scan;
 pub mod settings;

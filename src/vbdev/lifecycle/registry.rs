@@ -78,6 +78,11 @@ impl Registry {
         until(|| !self.locked.get()).await;
     }
 
+    /// Waits while a reshape changes the engine of any array, which takes about as long as a start.
+    pub async fn wait_out_reopenings(&self) {
+        until(|| !self.arrays.borrow().iter().any(|array| array.is_reopening())).await;
+    }
+
     /// Runs a task that shutdown waits for.
     pub fn spawn(&'static self, work: impl Future<Output = ()> + 'static) {
         self.tasks.set(self.tasks.get() + 1);

@@ -54,8 +54,8 @@ async fn offer(
 ) -> Result<(), Refusal> {
     stack::check_member(&member::find(name)?, &registry.options_for(array))?;
     let device = scan::claim_and_read(registry, name, array.claim_on(name), &lock).await?;
-    let order = |device| Order::Returned { device };
-    members::hot_add(registry, array, engine, device, order, lock).await
+    let order = |mut devices: Vec<_>| Order::Returned { device: devices.remove(0) };
+    members::hot_add(registry, array, engine, vec![device], order, lock).await
 }
 
 /// The state to show for a device that has the array's superblock, but that was refused.

@@ -34,6 +34,9 @@ pub fn observe(registry: &Registry, array: &Array) {
 }
 
 fn as_run(registry: &Registry, array: &Array) -> Status {
+    if let Some(status) = array.reopening.borrow().clone() {
+        return status;
+    }
     let Some(engine) = array.engine() else { return without_engine(registry, array) };
     let mut status = engine.status();
     let was_outrun = array.bdev().is_none() && engine.failure().is_some_and(|it| is_held(&it));

@@ -17,6 +17,7 @@ use spdk::rpc::{self, Error, Method};
 
 use super::global::registry;
 use super::lifecycle::create::{self, Create};
+use super::lifecycle::reshape;
 use super::lifecycle::settings::Changes;
 
 fn to_error(refusal: Refusal) -> Error {
@@ -39,6 +40,9 @@ macro_rules! methods {
             $(const EARLY: bool = $early;)?
 
             async fn run(self) -> Result<impl Serialize, Error> {
+                if !$name.to_bytes().starts_with(b"bdev_csraid_get_") {
+                    registry().wait_out_reopenings().await;
+                }
                 $handler(registry(), self).await.map_err(to_error)
             }
         })*
@@ -60,6 +64,7 @@ methods! {
     c"bdev_csraid_replace_base_bdev" members::Replace => members::replace;
     c"bdev_csraid_scrub" arrays::Scrub => arrays::scrub;
     c"bdev_csraid_grow" arrays::Grow => arrays::grow;
+    c"bdev_csraid_reshape" reshape::Params => reshape::reshape;
     c"bdev_csraid_upgrade" arrays::Upgrade => arrays::upgrade;
     c"bdev_csraid_rename" arrays::Rename => arrays::rename;
     c"bdev_csraid_tune" options::Tune => options::tune;

@@ -118,6 +118,7 @@ impl Pool {
             return Ok(store);
         }
         self.unload(turn).await;
+        registry().wait_out_reopenings().await;
         let engine = registry().by_uuid(self.uuid).and_then(|array| array.serving_engine());
         let Some(engine) = engine.filter(|_| self.array.is_serving() && !self.is_closing.get())
         else {
@@ -131,8 +132,9 @@ impl Pool {
         self.array.set_pinned(true);
         let (status, (name, bytes)) = (engine.status(), self.descriptor.name_and_size());
         drop(engine);
-        let written_blocks =
-            (may_make && !status.read_only).then_some(status.used_blocks + status.lost_blocks);
+        let to_import = status.import.as_ref().map_or(0, |it| it.total - it.done);
+        let written_blocks = (may_make && !status.read_only)
+            .then_some(status.used_blocks + status.lost_blocks + to_import);
         let site = Site {
             relay: self.relay.clone(),
             bytes,

@@ -28,7 +28,9 @@ fn can_spare(array: &Array, table: &MemberTable, member: &Member) -> bool {
 }
 
 fn belongs_aside(array: &Array, table: &MemberTable, member: &Member) -> bool {
+    // In a reshape it could not catch up.
     member.slowness.at_writes
+        && !array.is_in_reshape()
         && array.tuning().on_slow_member == OnSlowMember::SetAside
         && can_spare(array, table, member)
 }

@@ -9,6 +9,8 @@ use super::{
     View,
 };
 use crate::format::geometry::{Family, Geometry, MAX_NAME_BYTES};
+use crate::format::migration::MIGRATION_RECORDS;
+use crate::format::migration::bytes::{self as migration, RawMigration};
 use crate::format::{Kind, Seal, assert_offsets, layout_of};
 use crate::units::{MemberBlock, Slot, Slots};
 use crate::{
@@ -21,6 +23,8 @@ const INLINE_CHECKSUMS: u32 = 1;
 pub const MEMBER_NAME_BYTES: usize = 35;
 /// In place of a spare's slot.
 const NO_SLOT: u8 = u8::MAX;
+/// Among the incompatible flags: a migration lies in place of the last member records.
+const MIGRATING: u32 = 1 << 1;
 /// Bits of `reports`.
 const HAS_LAST_SCRUB: u32 = 1;
 const HAS_LAST_RECOVERY: u32 = 2;
@@ -83,7 +87,7 @@ macro_rules! stored {
     ($raw:ident for $plain:ident { $($field:ident: $word:ty),+ $(, ..$rest:expr)? }) => {
         #[derive(Clone, Copy, FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
         #[repr(C)]
-        struct $raw { $($field: $word),+ }
+        pub struct $raw { $($field: $word),+ }
 
         impl From<&$plain> for $raw {
             fn from(plain: &$plain) -> Self {
@@ -130,7 +134,7 @@ struct RawMember {
 /// A count that stops at the most that six bytes hold.
 #[derive(Clone, Copy, FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
 #[repr(C)]
-struct U48([u8; 6]);
+pub struct U48([u8; 6]);
 
 impl From<u64> for U48 {
     fn from(count: u64) -> Self {
@@ -147,20 +151,20 @@ impl From<U48> for u64 {
 
 #[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
 #[repr(C)]
-struct Text<const ROOM: usize> {
+pub struct Text<const ROOM: usize> {
     len: u8,
     bytes: [u8; ROOM],
 }
 
 impl<const ROOM: usize> Text<ROOM> {
     /// Keeps as many whole characters as fit.
-    fn new(text: &str) -> Self {
+    pub fn new(text: &str) -> Self {
         let (len, mut bytes) = (text.floor_char_boundary(ROOM), [0; ROOM]);
         bytes[..len].copy_from_slice(&text.as_bytes()[..len]);
         Self { len: len as u8, bytes }
     }
 
-    fn get(&self) -> Option<String> {
+    pub fn get(&self) -> Option<String> {
         let text = str::from_utf8(self.bytes.get(..self.len.into())?).ok()?;
         Some(text.replace(char::is_control, "?"))
     }
@@ -185,7 +189,7 @@ pub fn encode(superblock: &Superblock, at: MemberBlock, block: &mut Block) {
     let Superblock { geometry, last_scrub, last_recovery, .. } = superblock;
     let reports = last_scrub.map_or(0, |_| HAS_LAST_SCRUB)
         | last_recovery.as_ref().map_or(0, |_| HAS_LAST_RECOVERY);
-    let raw = RawSuperblock {
+    let mut raw = RawSuperblock {
         version: superblock.version.into(),
         compat: superblock.compat.into(),
         read_only_compat: superblock.read_only_compat.into(),
@@ -223,6 +227,13 @@ pub fn encode(superblock: &Superblock, at: MemberBlock, block: &mut Block) {
         lanes_follow_cores: superblock.lanes_follow_cores.into(),
         lanes_since: superblock.lanes_since.into(),
     };
+    if let Some(own) = &superblock.migration {
+        assert!(superblock.members.len() <= MIGRATION_RECORDS, "a migration has its room");
+        raw.incompat |= MIGRATING;
+        raw.members[MIGRATION_RECORDS..]
+            .as_mut_bytes()
+            .copy_from_slice(migration::encode(own).as_bytes());
+    }
     seal_of(superblock.array, at).write_layout(block, &raw);
 }
 
@@ -249,8 +260,8 @@ pub fn decode(at: MemberBlock, block: &Block) -> Result<Superblock, Rejection> {
     }
     let unsupported = if !(1..=FORMAT_VERSION).contains(&raw.version.get()) {
         format!("format version {}", raw.version)
-    } else if raw.incompat.get() & !INLINE_CHECKSUMS != 0 {
-        format!("unknown feature flags {:#x}", raw.incompat.get() & !INLINE_CHECKSUMS)
+    } else if raw.incompat.get() & !(INLINE_CHECKSUMS | MIGRATING) != 0 {
+        format!("unknown feature flags {:#x}", raw.incompat.get() & !(INLINE_CHECKSUMS | MIGRATING))
     } else if checksum_of(raw).is_none() {
         format!("unknown checksum type {}", raw.checksum_type)
     } else {
@@ -264,13 +275,12 @@ fn checksum_of(raw: &RawSuperblock) -> Option<Checksum> {
 }
 
 fn decode_fields(raw: &RawSuperblock) -> Option<Superblock> {
-    let families = [Family::Xor, Family::Pq, Family::Mirror];
     let scrub_states = [ScrubState::Idle, ScrubState::Running, ScrubState::Paused];
     let history = raw.history.get(..raw.view_count.into())?;
     let members = raw.members.get(..raw.member_count.into())?;
     let reports = raw.reports.get();
     let is_version_1 = raw.version == 1;
-    Some(Superblock {
+    let mut superblock = Superblock {
         version: raw.version.get(),
         lanes: if is_version_1 { raw.shards.get() } else { raw.lanes.into() },
         lanes_follow_cores: !is_version_1 && raw.lanes_follow_cores != 0,
@@ -280,7 +290,7 @@ fn decode_fields(raw: &RawSuperblock) -> Option<Superblock> {
         name: raw.name.get()?,
         state: SuperblockState::try_read_from_bytes(&[raw.state]).ok()?,
         geometry: Geometry {
-            family: families.into_iter().find(|&family| family as u8 == raw.family)?,
+            family: Family::from_byte(raw.family)?,
             checksum: checksum_of(raw)?,
             inline: raw.incompat.get() & INLINE_CHECKSUMS != 0,
             width: raw.width.get(),
@@ -306,7 +316,13 @@ fn decode_fields(raw: &RawSuperblock) -> Option<Superblock> {
         last_scrub: (reports & HAS_LAST_SCRUB != 0).then(|| raw.last_scrub.into()),
         last_recovery: (reports & HAS_LAST_RECOVERY != 0).then(|| raw.last_recovery.into()),
         members: members.iter().map(decode_member).collect::<Option<_>>()?,
-    })
+        migration: None,
+    };
+    if raw.incompat.get() & MIGRATING != 0 {
+        let own = RawMigration::ref_from_bytes(raw.members[MIGRATION_RECORDS..].as_bytes()).ok()?;
+        superblock.migration = Some(Box::new(migration::decode(own, superblock.geometry)?));
+    }
+    (members.len() <= superblock.most_records()).then_some(superblock)
 }
 
 fn decode_member(raw: &RawMember) -> Option<MemberRecord> {

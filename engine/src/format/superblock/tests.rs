@@ -36,6 +36,7 @@ fn fullest() -> Superblock {
         member: Uuid::from_u128(3),
         geometry: Geometry::choose(&spec, 32, 1 << 20, crate::Format::of_version(1)),
         version: 1,
+        migration: None,
         lanes: 4,
         lanes_follow_cores: false,
         lanes_since: 0,

@@ -24,7 +24,7 @@ pub struct Turn(Micros);
 pub struct Throttle {
     array: Arc<Array>,
     /// Of each member, in a turn of every lane. All lanes go at one pace, and limits are on the sum.
-    bytes: u64,
+    bytes: Cell<u64>,
     places_given: Cell<u64>,
     turns_begun: Watched<u64>,
     last_began: Cell<Micros>,
@@ -38,7 +38,7 @@ impl Throttle {
     pub fn new(array: &Arc<Array>, rows: usize, scheduler: &Scheduler) -> Self {
         Self {
             array: array.clone(),
-            bytes: (rows * BLOCK_SIZE * array.lanes()) as u64,
+            bytes: Cell::new((rows * BLOCK_SIZE) as u64 * array.layout.lanes),
             places_given: Cell::new(0),
             turns_begun: scheduler.watched(0),
             last_began: Cell::new(0),
@@ -47,9 +47,14 @@ impl Throttle {
         }
     }
 
+    /// For work whose turns differ: the last took this much of each member.
+    pub fn set_turn_bytes(&self, bytes: u64) {
+        self.bytes.set(bytes);
+    }
+
     /// The time between turns at that rate. `None` for a rate of zero, which is no limit.
     fn spacing(&self, mb_per_sec: u32) -> Option<Micros> {
-        (self.bytes * 1_000_000).checked_div(u64::from(mb_per_sec) << 20)
+        (self.bytes.get() * 1_000_000).checked_div(u64::from(mb_per_sec) << 20)
     }
 
     fn is_time(&self, tuning: &Tuning) -> bool {

@@ -57,7 +57,7 @@ pub fn of(lane: &Context) -> Budget {
     let room =
         blocks.saturating_sub(left_for_frames.max(MIN_FRAMES)).saturating_mul(BLOCK_SIZE) / shards;
     let table = table_within(room);
-    let useful_frames = (shards * pages).max(GROWTH_FRAMES / array.lanes());
+    let useful_frames = (shards * pages).max(GROWTH_FRAMES / layout.lanes as usize);
     let frames = (blocks - blocks_of(table)).min(useful_frames).max(MIN_FRAMES);
     Budget {
         frames,

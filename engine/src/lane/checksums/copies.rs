@@ -195,7 +195,8 @@ pub async fn scrub_roots(task: &Task, lane: &Parts, shard: &Shard, buf: Buf) -> 
             if lane.checkpoints.last_if_none_runs() != Some(before) {
                 return Ok(bad);
             }
-            let root = buf.read(|block| Root::decode(lane.checks(), shard.number, block));
+            let root =
+                buf.read(|block| Root::decode(&lane.array.root_checks(), shard.number, block));
             if !read || root.is_none_or(|root| root.recency() != recency) {
                 count(
                     lane,

@@ -4,6 +4,7 @@
 //! It goes in small batches, from when a table is nearly full. So it follows the hosts' own rate, and
 //! a write that does find a table full waits for one batch at most.
 
+use super::entries;
 use super::shard::{Pressure, Usage};
 use crate::array::OrFailed;
 use crate::cache::Frame;
@@ -52,6 +53,9 @@ impl MergeSet {
             if task.until_some(|| lane.frames.is_readable(frame)).await? {
                 reached!(PageMerged);
                 lane.frames.mark_dirty(frame, Usage::default());
+            } else if lane.array.is_in_reshape() {
+                // Its blocks must move, and the log must go, so they can wait for nothing.
+                entries::mark_page_lost(lane, frame);
             } else {
                 failed_shards |= 1 << lane.layout().page_number(lane.cache().page(frame)).0;
             }

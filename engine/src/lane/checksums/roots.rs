@@ -72,7 +72,7 @@ pub async fn write<'a>(
     for (index, (own, root)) in roots.clone().enumerate() {
         invariant!(root.generation == array.generation(), "a root names the start that wrote it");
         invariant!(root.tail.end <= root.head.end, "a root covers only durable batches");
-        pool.get(index).write(|block| root.encode(&array.checks, own.shard, block));
+        pool.get(index).write(|block| root.encode(&array.root_checks(), own.shard, block));
     }
     let written = Cell::new(Devices::EMPTY);
     let push = || {

@@ -201,7 +201,7 @@ impl Shard {
         let (array, layout) = (&self.context.array, self.context.layout());
         let places = layout.log_places(self.number, array.rows());
         let least = if layout.geometry.alignment == 1 { 1 } else { MIN_LOG_PLACES };
-        if array.has_logs() && places >= least {
+        if array.has_logs() && !array.is_in_reshape() && places >= least {
             self.state.update(|state| state.log.grow(places));
         }
     }
@@ -217,7 +217,8 @@ impl Shard {
     /// Records changes to a page that is not dirty, if the table and the log have room.
     pub fn try_add_deltas(&self, deltas: &[Delta], usage: Usage) -> bool {
         let (state, page) = (&mut *self.state.change_quietly(), deltas[0].page());
-        if !state.log.has_room(deltas.len())
+        if (self.context.array.is_in_reshape() && !planted!(ReshapeKeepsLogs))
+            || !state.log.has_room(deltas.len())
             || !self.index.page(page).takes_deltas_of(state.next_checkpoint)
         {
             return false;
@@ -315,6 +316,9 @@ impl Shard {
             if state.deltas.is_empty() || !self.scheduler.has_come(state.merge_resumes) {
                 return Pressure::Low;
             }
+            if self.context.array.is_in_reshape() && !planted!(ReshapeKeepsLogs) {
+                return Pressure::High;
+            }
             if state.deltas.is_nearly_full(32) {
                 crossed!(DeltaTableHigh);
                 return Pressure::High;
@@ -331,6 +335,10 @@ impl Shard {
             }
             if state.deltas.is_nearly_full(24) { Pressure::Rising } else { Pressure::Low }
         })
+    }
+
+    pub fn is_table_empty(&self) -> bool {
+        self.state.read(|state| state.deltas.is_empty())
     }
 
     /// Whether the table is about to refuse deltas. One that a start has overfilled does not count,

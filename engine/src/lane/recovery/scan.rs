@@ -98,7 +98,7 @@ async fn read_newest_root(io: Io<'_>, shard: &Shard) -> OrFailed<Root> {
     for device in lane.array.members.writable().iter() {
         let mut own: Option<(Root, bool)> = None;
         let look = |at: MemberBlock, block: &Block| {
-            if let Some(root) = Root::decode(lane.checks(), shard.number, block)
+            if let Some(root) = Root::decode(&lane.array.root_checks(), shard.number, block)
                 && own.as_ref().is_none_or(|(best, _)| best.recency() < root.recency())
             {
                 own = Some((root, layout.root_copies(shard.number, true).contains(&at)));
@@ -121,6 +121,7 @@ async fn read_newest_root(io: Io<'_>, shard: &Shard) -> OrFailed<Root> {
 async fn read_index(io: Io<'_>, shard: &Shard) -> OrFailed {
     let (Io { task, lane, pool }, index) = (io, &shard.index);
     for level in (1..=index.top()).rev() {
+        forget_dead_nodes(lane, shard, level);
         let written: Vec<_> = index.level(level).filter(|&it| index.get(it).is_written()).collect();
         for nodes in written.chunks(pool.len()) {
             // The first copies of many at once. Only one that is not good is then searched for.
@@ -148,5 +149,21 @@ async fn read_index(io: Io<'_>, shard: &Shard) -> OrFailed {
             }
         }
     }
+    forget_dead_nodes(lane, shard, 0);
     Ok(())
+}
+
+/// In a reshape, each layout has nodes that are above none of its blocks. The former's may have been
+/// overwritten. If the new one's counted as lost, a rebuild would save them where the former still lies.
+fn forget_dead_nodes(lane: &Parts, shard: &Shard, level: u8) {
+    let (layout, index, is_former) = (lane.layout(), &shard.index, lane.array.detour.is_some());
+    let Some(bands) = lane.array.live_bands().filter(|_| level > 0 || !is_former) else { return };
+    let pages = layout.pages_of(shard.number, bands);
+    let span = (layout.geometry.shape.fanout as usize).pow(level.into());
+    let live = if pages.is_empty() { 0..0 } else { pages.start / span..pages.end.div_ceil(span) };
+    for node in index.level(level).filter(|it| !live.contains(&it.number)) {
+        if is_former || index.get(node) == NodeRef::UNKNOWN {
+            index.set(node, NodeRef::default());
+        }
+    }
 }

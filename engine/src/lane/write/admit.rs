@@ -183,12 +183,16 @@ impl Filling<'_> {
         let (lane, layout) = (self.lane, self.lane.layout());
         // Blocks that are unwritten already need no zeroing, so such a job passes them over.
         let clears = matches!(write.job.kind, JobKind::Zero | JobKind::Unmap);
+        let fills = matches!(write.job.kind, JobKind::Fill | JobKind::Lose);
         loop {
             let Some((row, mut columns)) = write.cursor.row(layout) else { return Stop::Done };
             if lane.locks.is_fenced(row) {
                 break;
             }
-            if !clears && let Some(next) = self.following(row) {
+            if !clears
+                && !fills
+                && let Some(next) = self.following(row)
+            {
                 // Its page is here and pinned.
                 match self.add_row(&write.job, || next, row, columns) {
                     Ok(()) => write.cursor.next_row(),
@@ -202,15 +206,22 @@ impl Filling<'_> {
                 continue;
             }
             let Some(frame) = self.frame_for(write, page) else { break };
-            if clears {
+            if clears || fills {
                 // The holder may be about to change the row's entries, and only its unlock wakes us.
                 if lane.locks.is_held_by_another(row, self.task) {
                     break;
                 }
                 let old = entries::states(lane, frame, within).enumerate();
-                columns &= old.filter(|&(_, it)| it != Word::UNWRITTEN).map(|(i, _)| i).collect();
+                let is_wanted = |entry| match entry {
+                    Word::UNWRITTEN => fills,
+                    // Until a reshape's mark has passed it, the former layout has the block.
+                    Word::LOST => clears || lane.array.former.is_some(),
+                    _ => clears,
+                };
+                columns &= old.filter(|&(_, it)| is_wanted(it)).map(|(i, _)| i).collect();
             }
-            let new = || RowWrite::new(layout, row, frame, within);
+            let next = self.following(row).filter(|_| fills);
+            let new = || next.unwrap_or_else(|| RowWrite::new(layout, row, frame, within));
             if !columns.is_empty()
                 && let Err(stop) = self.add_row(&write.job, new, row, columns)
             {
@@ -291,7 +302,8 @@ impl Filling<'_> {
         write.change.changed |= columns;
         (write.patched, write.written) = (patched, write.written | patched);
         match job.kind {
-            JobKind::Write => write.written |= columns,
+            JobKind::Write | JobKind::Fill => write.written |= columns,
+            JobKind::Lose => write.lost |= columns,
             JobKind::Unmap => write.discarded |= columns - patched,
             JobKind::RewriteParity => {
                 (write.method, write.for_rebuild) = (Method::RepairFirst, true)
@@ -299,7 +311,9 @@ impl Filling<'_> {
             _ => {}
         }
         // An inline block is made in place of the copy.
-        let stable = (lane.array.options.stable_buffers || planted!(HostBufferNotCopied))
+        let stable = (lane.array.options.stable_buffers
+            || job.kind == JobKind::Fill
+            || planted!(HostBufferNotCopied))
             && !lane.checks().inline;
         let mut copies = 0;
         for column in columns.iter() {
@@ -310,10 +324,10 @@ impl Filling<'_> {
                     JobKind::Write => job.memory.after(offset(column) as usize).gather(block),
                     _ => block.fill(0),
                 });
-            } else if job.kind == JobKind::Write {
+            } else if matches!(job.kind, JobKind::Write | JobKind::Fill) {
                 let memory = job.memory.after(offset(column) as usize);
                 match memory.whole_block() {
-                    Some(block) if stable => new = block,
+                    Some(block) if stable => (new, txn.borrows) = (block, true),
                     // The host may change its buffer, and checksum, parity and disk must agree.
                     Some(block) => {
                         (host, copies) = (block, copies + 1);

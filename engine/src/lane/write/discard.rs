@@ -35,7 +35,7 @@ const MIN_TRANSACTIONS: u64 = 4;
 
 /// The bands that a job covers whole, if it is one to do here. They include other lanes' bands.
 pub fn bands_of(layout: &Layout, job: &Taken) -> Option<Range<u64>> {
-    if !matches!(job.kind, JobKind::Zero | JobKind::Unmap) {
+    if !matches!(job.kind, JobKind::Zero | JobKind::Unmap | JobKind::Release) {
         return None;
     }
     let band_blocks = layout.band_rows * layout.data as u64;
@@ -43,7 +43,8 @@ pub fn bands_of(layout: &Layout, job: &Taken) -> Option<Range<u64>> {
     let end = job.first.0 + job.blocks - u64::from(job.margins.after > 0);
     let bands = first.div_ceil(band_blocks)..end / band_blocks;
     let rows_per_lane = bands.end.saturating_sub(bands.start) * layout.band_rows / layout.lanes;
-    (rows_per_lane >= MIN_TRANSACTIONS * layout.transaction_rows() as u64).then_some(bands)
+    let is_large = rows_per_lane >= MIN_TRANSACTIONS * layout.transaction_rows() as u64;
+    (is_large || job.kind == JobKind::Release).then_some(bands)
 }
 
 /// A reference to a job, and the pages that it has left.

@@ -105,6 +105,7 @@ fn choose_methods(lane: &Parts, txn: &mut Transaction) {
                 }
             },
         );
+        row.lost.iter().for_each(|column| new[column * layout.entry_words] = Word::LOST);
         row.valid &= layout.data_columns();
         let kept = row.partly_kept();
         if !kept.is_empty() && !kept.is_subset(row.rotation.columns(txn.readable)) {

@@ -90,7 +90,7 @@ pub fn give_up(lane: &Parts, txn: &mut Transaction) {
 
 /// What follows a refusal for want of space may be parked in its turn.
 fn give_up_if_full(task: &Task, lane: &Parts, txn: &mut Transaction) {
-    if task.found_no_space() && !lane.array.options.stable_buffers {
+    if task.found_no_space() && !txn.borrows {
         give_up(lane, txn);
     }
 }

@@ -54,6 +54,8 @@ pub struct RowWrite {
     pub unsent: Columns,
     /// Columns to unmap on the members.
     pub discarded: Columns,
+    /// Those of `change.changed` that a migration could not read.
+    pub lost: Columns,
     /// Data columns that held data before.
     pub valid: Columns,
     pub method: Method,
@@ -85,6 +87,7 @@ impl RowWrite {
             patched: Columns::EMPTY,
             unsent: Columns::EMPTY,
             discarded: Columns::EMPTY,
+            lost: Columns::EMPTY,
             valid: Columns::EMPTY,
             method: Method::ReconstructWrite,
             inlining: Inlining::None,
@@ -207,6 +210,8 @@ pub struct Transaction {
     pub readable: Slots,
     /// A member has refused one of its writes, or it has given up waiting for space.
     pub was_refused: bool,
+    /// Some new block is in a job's own memory, and not a copy.
+    pub borrows: bool,
     /// Its rows have their final entries, and it no longer pins their pages.
     pub is_published: bool,
     /// The slots that it has abandoned reads of, until those end.
@@ -239,6 +244,7 @@ impl Transaction {
             jobs: Vec::with_capacity(rows * layout.data.min(8)),
             in_sync: Slots::EMPTY,
             was_refused: false,
+            borrows: false,
             is_published: false,
             readable: Slots::EMPTY,
             stuck: Slots::EMPTY,
@@ -283,7 +289,7 @@ impl Transaction {
     }
 
     pub fn clear(&mut self) {
-        (self.was_refused, self.is_published) = (false, false);
+        (self.was_refused, self.borrows, self.is_published) = (false, false, false);
         self.rows.clear();
         self.taken.set(0);
         self.reserved = 0;

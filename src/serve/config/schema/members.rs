@@ -1,4 +1,4 @@
-//! `members`, `spares` and `one_device`.
+//! `members`, `spares`, `one_device` and `import`.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -29,18 +29,18 @@ impl<'a> MemberReader<'a> {
     }
 
     pub fn list(&mut self, nodes: &'a [Node]) -> NodeResult<Vec<Member>> {
-        let keys = [SOURCES, MEMBER, KEYS].concat();
-        let read = |node: &'a Node| {
-            if let Value::Text(text) = &node.value {
-                let example = values::member_kind(text);
-                return Err(node.error(format!(
-                    "say what kind of member this is, as in {{ {example}: {} }}",
-                    Json::from(text.as_str())
-                )));
-            }
-            self.member(&Fields::of(node, "a member", &keys)?, false)
-        };
-        nodes.iter().map(read).collect()
+        nodes
+            .iter()
+            .map(|node| self.member(&fields_of(node, "member", "a member")?, false))
+            .collect()
+    }
+
+    pub fn source(&mut self, node: &'a Node) -> NodeResult<Member> {
+        let fields = fields_of(node, "source", "`import`")?;
+        if fields.get("size").is_some() {
+            return Err(fields.error("size", "a source is never created; remove `size`"));
+        }
+        self.member(&fields, false)
     }
 
     pub fn one_device(&mut self, node: &'a Node, level: Level) -> NodeResult<Member> {
@@ -122,8 +122,9 @@ impl<'a> MemberReader<'a> {
     /// `arrays` must hold all the members that were read, in the same order.
     pub fn assign_names(&self, arrays: &mut [Array]) -> NodeResult<()> {
         let mut taken: Vec<String> = arrays.iter().map(|array| array.name.clone()).collect();
-        let mut members: Vec<_> =
-            arrays.iter_mut().flat_map(|a| a.members.iter_mut().chain(&mut a.spares)).collect();
+        let mut members: Vec<_> = (arrays.iter_mut())
+            .flat_map(|a| a.members.iter_mut().chain(&mut a.spares).chain(&mut a.import))
+            .collect();
         let mut wanted: HashMap<String, usize> = HashMap::new();
         let choices = |member: &Member| match member.name.as_str() {
             "" => member.source.candidate_names(),
@@ -147,6 +148,17 @@ impl<'a> MemberReader<'a> {
         }
         Ok(())
     }
+}
+
+fn fields_of<'a>(node: &'a Node, noun: &str, what: &'static str) -> NodeResult<Fields<'a>> {
+    if let Value::Text(text) = &node.value {
+        let example = values::member_kind(text);
+        return Err(node.error(format!(
+            "say what kind of {noun} this is, as in {{ {example}: {} }}",
+            Json::from(text.as_str())
+        )));
+    }
+    Fields::of(node, what, &[SOURCES, MEMBER, KEYS].concat())
 }
 
 /// Checks the number of members, or of columns, against the level.

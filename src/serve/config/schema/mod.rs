@@ -50,6 +50,7 @@ const ARRAY: &[&str] = &[
     "members",
     "spares",
     "one_device",
+    "import",
     "volumes",
     "export",
 ];
@@ -71,7 +72,7 @@ pub fn read(root: &Node, folder: &Path) -> NodeResult<Config> {
     }
     members.assign_names(&mut arrays)?;
 
-    let devices = || arrays.iter().flat_map(Array::devices);
+    let devices = || arrays.iter().flat_map(|array| array.devices().chain(&array.import));
     let pcie = devices().any(|member| matches!(member.source, Source::Pcie { .. }));
     let rdma = devices().any(Member::uses_rdma)
         || arrays.iter().flat_map(|array| &array.export).any(|e| e.transport == Transport::Rdma);
@@ -190,6 +191,7 @@ fn array<'a>(
         block_size: fields.parse("block_size", values::sector)?,
         headroom: fields.parse("headroom_percent", values::headroom)?,
         spares: reader.list(spares)?,
+        import: fields.get("import").map(|node| reader.source(node)).transpose()?,
         volumes: fields.parse("volumes", values::boolean)?.unwrap_or(false),
         export: exports.nvme,
         local: exports.local,
