@@ -38,11 +38,9 @@ impl Name {
     }
 
     fn latest(&self) -> &Self {
-        let mut name = self;
-        while let Some(next) = name.next.get() {
-            name = next;
-        }
-        name
+        std::iter::successors(Some(self), |name| name.next.get().map(|next| &**next))
+            .last()
+            .unwrap_or(self)
     }
 }
 

@@ -247,7 +247,10 @@ impl Layout {
 
     /// The fewest pages that end with a stripe.
     fn band_pages(&self) -> u64 {
-        (0..9).map(|power| 1 << power).find(|it| it * self.page_rows % self.strip == 0).unwrap_or(1)
+        (0..9)
+            .map(|power| 1 << power)
+            .find(|it| (it * self.page_rows).is_multiple_of(self.strip))
+            .unwrap_or(1)
     }
 
     fn zone_pages(&self) -> u64 {
