@@ -100,13 +100,51 @@ def test_a_new_cluster_never_shows_what_was_there_before(rig):
     assert rig.read("new") == (sparse[:BLOCK] * 2).ljust(2 * MIB, b"\0")
 
 
-def test_spdk_opens_them_as_its_own_logical_volumes(lab, rig):
-    rig.volume("snapshot", "v", "s")
+def hand_to_spdk(lab, rig):
     rig.target.stop()
     stock = lab.spdk_tgt()
     for name in "abc":
         stock.aio(rig.data / f"{name}.img", f"{name}.img")
     stock.wait_for(lambda: stock.has_bdev("tank/s") and stock.has_bdev("tank/v"), "the volumes")
+    return stock
+
+
+def enlarge_after_a_snapshot(rig, mib):
+    """Returns the last block, which is written."""
+    rig.volume("snapshot", "v", "s")
+    rig.volume("resize", "v", f"{mib}MiB")
+    rig.write("v", noise(1, seed=2), mib * CLUSTER - 1)
+    return mib * CLUSTER - 1
+
+
+@pytest.mark.parametrize(("mib", "heir"), [(600, "v"), (600, "later"), (5, "v")])
+def test_deleting_a_snapshot_from_before_a_resize_loses_nothing(rig, mib, heir):
+    last = enlarge_after_a_snapshot(rig, mib)
+    if heir != "v":
+        rig.volume("snapshot", "v", heir)
+    rig.volume("delete", "s")
+    rig.crash()
+    with rig.connect("v") as host:
+        assert host.blocks == last + 1
+        assert host.read(0, 3 * CLUSTER) == DATA + bytes(MIB)
+        assert host.read(last) == noise(1, seed=2)
+
+
+def test_no_snapshot_is_deleted_beside_a_volume_that_cannot_be_opened(lab, rig):
+    rig.volume("snapshot", "v", "first")
+    rig.write("v", DATA)
+    enlarge_after_a_snapshot(rig, 600)
+    stock = hand_to_spdk(lab, rig)
+    stock.rpc("bdev_lvol_delete", name="tank/s")
+    stock.stop()
+    assert "cannot open 1 of its volumes" in rig.serve().log
+    assert "cannot open" in rig.volume("delete", "first", code=1)
+    assert rig.read("first") == DATA
+
+
+def test_spdk_opens_them_as_its_own_logical_volumes(lab, rig):
+    rig.volume("snapshot", "v", "s")
+    stock = hand_to_spdk(lab, rig)
     made = stock.rpc("bdev_lvol_clone", snapshot_name="tank/s", clone_name="theirs")
     with stock.connected(made) as host:
         assert host.read(0, 2 * CLUSTER) == DATA

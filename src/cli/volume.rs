@@ -183,7 +183,11 @@ pub fn warning(list: &VolumeList) -> Option<String> {
             "The volumes have taken all the space, so writes to new places fail. Nothing is lost."
         }
         (true, _) => {
-            "The volumes' metadata is full, so writes to new places fail. Nothing is lost."
+            return Some(
+                "The volumes' metadata is full, so writes to new places fail. Nothing is lost. \
+                 To make room, delete a volume or a snapshot."
+                    .into(),
+            );
         }
         _ if list.is_low() => {
             "The volumes are running out of space. Writes to new places will then fail."

@@ -11,7 +11,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::future::poll_fn;
-use std::io::{Error, Result};
+use std::io::{Error, ErrorKind, Result};
 use std::ops::Range;
 use std::pin::Pin;
 use std::ptr;
@@ -34,6 +34,13 @@ type Open = RefCell<BTreeMap<Id, Blob>>;
 
 /// A read takes one of these for each snapshot that it passes through.
 const CHANNEL_REQUESTS: u32 = 4096;
+
+/// An id is this, and the number of the blob's first metadata page.
+const ID_BIT: Id = 1 << 32;
+
+pub fn first_page(id: Id) -> u64 {
+    id % ID_BIT
+}
 
 pub fn new_uuid() -> uuid::Uuid {
     let mut made = sys::spdk_uuid::default();
@@ -198,6 +205,18 @@ impl<P: Pages> Blobstore<P> {
         let blob = self.call(open).await?;
         self.open.borrow_mut().insert(id, blob);
         Ok(id)
+    }
+
+    /// How many of these metadata pages begin a blob that the load could not open.
+    pub async fn count_damaged(&self, pages: Vec<u64>) -> usize {
+        let mut damaged = 0;
+        for id in pages.into_iter().map(|page| ID_BIT | page) {
+            if !self.open.borrow().contains_key(&id) {
+                let error = self.open_blob(id).await.err();
+                damaged += usize::from(error.is_some_and(|it| it.kind() != ErrorKind::NotFound));
+            }
+        }
+        damaged
     }
 
     pub fn ids(&self) -> Vec<Id> {

@@ -188,6 +188,12 @@ pub async fn resize(pool: &Pool, name: &str, bytes: u64) -> Result<VolumeInfo, R
 pub async fn delete(pool: &Pool, name: &str) -> Result<(), Refusal> {
     let change = Change::begin(pool).await?;
     let entry = change.named(name)?;
+    if entry.is_snapshot && change.store.damaged > 0 {
+        refuse!(
+            InUse,
+            "it has a volume that SPDK cannot open, which may read from {name:?}. Copy the others to a new array."
+        );
+    }
     let children_of = |parent: &Entry| change.store.find(|it| it.parent == Some(parent.blob));
     if let [first, second, ..] = &*children_of(&entry) {
         let (first, second) = (&first.name, &second.name);

@@ -54,13 +54,13 @@ pub fn word(page: &[u8], at: usize) -> u64 {
     u32::from_le_bytes(std::array::from_fn(|byte| page[at + byte])).into()
 }
 
-fn put_words(page: &mut [u8], at: usize, words: &[u64]) {
+pub fn put_words(page: &mut [u8], at: usize, words: &[u64]) {
     for (place, word) in page[at..].chunks_mut(4).zip(words) {
         place.copy_from_slice(&(*word as u32).to_le_bytes());
     }
 }
 
-fn seal(mut page: Vec<u8>) -> Vec<u8> {
+pub fn seal(mut page: Vec<u8>) -> Vec<u8> {
     let crc = crc32c::crc32c(&page[..CRC]);
     put_words(&mut page, CRC, &[crc.into()]);
     page

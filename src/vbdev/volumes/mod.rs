@@ -8,9 +8,11 @@
 //! | [`pool`], [`turns`] | one array's store and bdevs; who may change them |
 //! | [`store`], [`load`] | the volumes in a loaded store; finding or making one |
 //! | [`pages`], [`log`], [`layout`] | the metadata, changed in transactions; their record; where it all is |
+//! | [`extents`] | mending what SPDK leaves when it deletes a snapshot |
 
 pub mod admin;
 mod clusters;
+mod extents;
 mod layout;
 mod load;
 mod log;

@@ -117,6 +117,11 @@ impl Pages {
         self.free.get()
     }
 
+    /// The others, counted from the first metadata page.
+    pub fn in_use(&self) -> Vec<u64> {
+        (0..).zip(self.used.borrow().iter()).filter(|it| *it.1).map(|it| it.0).collect()
+    }
+
     fn changed(&self, page: u64) -> Option<Contents> {
         self.open.borrow().get(&page).or(self.logged.borrow().get(&page)).cloned()
     }

@@ -144,6 +144,11 @@ impl Pool {
         let opened = Store::open(&site, &name, status.read_only).await.map(Rc::new);
         self.failure.replace(opened.as_ref().err().map(|refusal| (clock::now(), refusal.clone())));
         let store = opened.inspect_err(|_| self.array.set_pinned(false))?;
+        if store.damaged > 0 {
+            let message =
+                format!("SPDK cannot open {} of its volumes; the rest are served", store.damaged);
+            log(Severity::Error, &name, &message);
+        }
         self.store.replace(Some(store.clone()));
         for entry in store.find(|_| true) {
             self.thin(entry.uuid)

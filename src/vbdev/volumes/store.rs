@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use spdk::blob::{self, Blobstore, Id};
 use spdk::relay::{Done, Fault};
 
+use super::extents;
 use super::layout::Layout;
 use super::load::{self, Site, refusal_for};
 use super::pages::Pages;
@@ -47,6 +48,8 @@ pub struct Store {
     pub entries: RefCell<BTreeMap<Uuid, Entry>>,
     /// Free clusters that the array has yet to be told to discard.
     pub to_discard: RefCell<BTreeSet<u64>>,
+    /// Blobs that SPDK cannot open. It passes over them, and forgets what they read from.
+    pub damaged: usize,
     super_blob: Id,
     is_spoiled: Cell<bool>,
 }
@@ -64,12 +67,14 @@ impl Store {
     /// `name` is for a new store. If `is_read_only`, what loading changes stays in memory.
     pub async fn open(site: &Site, name: &str, is_read_only: bool) -> Result<Self, Refusal> {
         let (blobs, bytes) = load::load(site).await?;
+        let damaged = blobs.count_damaged(blobs.pages.in_use()).await;
         let (entries, to_discard, is_spoiled) = Default::default();
         let mut this = Self {
             blobs,
             bytes: bytes.into(),
             entries,
             to_discard,
+            damaged,
             super_blob: blob::NO_BLOB,
             is_spoiled,
         };
@@ -239,7 +244,13 @@ impl Store {
     pub async fn remove(&self, entry: &Entry) -> io::Result<()> {
         self.entries.borrow_mut().remove(&entry.uuid);
         self.blobs.take_unmapped();
+        let inherited = self.blobs.clusters(entry.blob).0;
         self.blobs.delete(entry.blob).await?;
+        for child in self.find(|it| it.parent == Some(entry.blob)) {
+            let clusters = self.blobs.clusters(child.blob).0;
+            let fitted = extents::fit(&self.blobs.pages, child.blob, inherited, clusters).await;
+            fitted.ok_or(io::ErrorKind::InvalidData)?;
+        }
         let size = self.layout().cluster_bytes;
         let freed =
             self.blobs.take_unmapped().into_iter().flat_map(|it| it.start / size..it.end / size);
