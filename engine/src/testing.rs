@@ -162,6 +162,8 @@ mod hooks {
             InlineLeftUnderDiscard,
             /// A row that is rolled back keeps an inline block that could not be read just then.
             InlineLeftUnderRollback,
+            /// A refused write is settled by a block that may be only in the member's cache.
+            InlineSettledUnflushed,
             // Reshape and import.
             /// Hosts write to blocks while they are copied.
             MoveWithoutFence,

@@ -4,7 +4,7 @@
 //!
 //! Invariant: an intact inline block in a row is that row's present data. Once the row is unlocked,
 //! its entry says that it is inline; or the entry is unwritten and the block is all zeros; or the
-//! entry was lost with its page.
+//! entry says that it is lost.
 //!
 //! The member writes a block whole or not at all, so no row needs a payload:
 //!
@@ -86,10 +86,12 @@ pub async fn settle(
     if ![old, new].contains(&Entry::INLINE) {
         return Ok(found.unwrap_or(Entry::LOST));
     }
-    // A bad block reads as an error under any valid entry, and only this one is still true if an
-    // inline block turns up there after all.
-    let entry = found.unwrap_or(if old.is_valid() { Entry::INLINE } else { old });
-    if entry == Entry::INLINE || !lane.array.is_writable() || planted!(InlineLeftUnderRollback) {
+    // If an inline block turns up under a lost entry after all, it is served, and an unmap erases it.
+    let entry = found.unwrap_or(if old.is_valid() { Entry::LOST } else { old });
+    if inline::may_be_inline(entry)
+        || !lane.array.is_writable()
+        || planted!(InlineLeftUnderRollback)
+    {
         return Ok(entry);
     }
     // The reading may have been at fault, so any other entry is made true.
@@ -98,7 +100,7 @@ pub async fn settle(
     }
     task.push_slot(Op::Write, SLOT, at, buf);
     let is_written = finish_writes(task, buf).await?;
-    Ok(if is_written || was_read { entry } else { Entry::INLINE })
+    Ok(if is_written || was_read { entry } else { Entry::LOST })
 }
 
 /// Puts the inline blocks of some fenced pages out of the way, before those are emptied. Returns

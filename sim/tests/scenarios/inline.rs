@@ -1,6 +1,6 @@
 //! Inline checksums: what they save, what they refuse, and faults that pass.
 
-use csraid_engine::{BLOCK_SIZE, RequestError};
+use csraid_engine::{BLOCK_SIZE, Op, RequestError};
 use csraid_sim::check::inline::{compressible, lookalike};
 use csraid_sim::check::layout::Region;
 use csraid_sim::media::{Content, Shared, Stored};
@@ -148,6 +148,46 @@ fn a_refused_write_leaves_an_entry_that_fits_whichever_block_is_there() {
             assert_intact(world)
         });
     }
+}
+
+/// A plain block goes over an inline one. Its flush fails, and so may the next.
+fn cut_after_a_failed_flush(world: &mut World) -> Checked {
+    write_inline(world, 1, 1)?;
+    world.run_for(IDLE)?;
+    let home = world.home_of(1).1;
+    let old = world.scene.drives[0].disk.get(home).data;
+    // It may compress, and then there is nothing to settle.
+    world.submit(RequestKind::Write, 1, 1)?;
+    world.run_until("the data", |world| {
+        world.scene.drives[0].disk.get(home).data.bytes != old.bytes
+    })?;
+    (world.failing, world.recording) = (vec![(0, Op::Flush); 2], Some(Vec::new()));
+    world.drain()?;
+    for point in world.recording.take().unwrap() {
+        let after = &mut World::resume(point, 1, world.memory.clone());
+        let disk = &mut after.scene.drives[0].disk;
+        let cached: Vec<_> = disk.unflushed_blocks().collect();
+        disk.cut(|n| if cached[n] == home { 0 } else { u8::MAX });
+        after.cut_power();
+        after.start()?;
+        assert_eq!(after.request(RequestKind::Unmap, 1, 1)?, Ok(()));
+        restart(after)?;
+        assert_intact(after)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_block_whose_overwrite_was_never_flushed_does_not_come_back_after_an_unmap() {
+    on_new(cut_after_a_failed_flush);
+    let breaches = RefCell::new(Vec::new());
+    on_new(|world| {
+        plant(Some(Bug::InlineSettledUnflushed));
+        breaches.borrow_mut().extend(cut_after_a_failed_flush(world).err().map(|it| it.breach));
+        plant(None);
+        Ok(())
+    });
+    assert!(breaches.take().contains(&Breach::WrongData));
 }
 
 #[test]

@@ -32,8 +32,8 @@ fn levels(bug: Bug) -> &'static [Level] {
         Bug::AbandonedBufferReused | Bug::FutureDateBelieved => &[],
         // And `reconnections` these.
         Bug::FlushAcrossReconnection | Bug::RebuildAcrossReconnection => &[],
-        // It takes a fault that passes, so `inline` plants it.
-        Bug::InlineLeftUnderRollback => &[],
+        // They take a fault that passes, so `inline` plants them.
+        Bug::InlineLeftUnderRollback | Bug::InlineSettledUnflushed => &[],
         _ if is_of_inline_blocks(bug) => &[Level::Single],
         // Any one member's roots will do.
         Bug::NoSwitchFlush => &[Level::Single],

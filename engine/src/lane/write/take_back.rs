@@ -104,6 +104,10 @@ async fn inline_row(task: &Task, lane: &Parts, txn: &mut Transaction, index: usi
     let (layout, row) = (lane.layout(), txn.rows[index]);
     let old = entries::entry(lane, row.frame, row.within, 0);
     if row.inlining == Inlining::Change {
+        // It may be the flush that failed, and then a read would show what a cut can still undo.
+        if !planted!(InlineSettledUnflushed) {
+            task.write_metadata(Step::Data, lane.array.members.writable(), || {}).await?;
+        }
         let both = [old, layout.entry(&txn.entries, index)];
         let entry =
             inline::settle(task, lane, row.change.row, both, txn.row_buffer.spare()).await?;
