@@ -111,6 +111,7 @@ counts! {
         CheckpointPoints "points in checkpoints at which a member left or the power failed",
         HugeHistories "histories on arrays of terabytes",
         Reshapes "histories of a reshape", Imports "histories of an import",
+        ReshapesInLong "reshapes in long histories",
         RefusedReshapes "reshapes refused for want of room, with nothing written",
         CutCreation "cut creations that were run again",
         ReadOnlyStarts "read-only starts that wrote nothing",
@@ -139,6 +140,7 @@ counts! {
     "two heads": [
         TwoHeads "histories", Tenures "starts that came to use the members",
         Paused "pause of a head", Partition "partition", LateCommand "late command",
+        Reopenings "beginning or end of a reshape",
         TakeOvers "take-over", Conflict "command refused by a reservation",
         Spoiled "histories in which a late write landed on a member with no reservation",
     ],

@@ -48,9 +48,7 @@ pub fn is_enumerated(trial: Trial) -> bool {
 /// An array whose reshape or import has just begun.
 pub(super) fn begin(trial: Trial, rng: &mut Rng, is_recorded: bool) -> Checked<World> {
     let mut config = Config::varied(rng, trial.flavour());
-    config.members = config.members.min(config.level.members().start() + 1);
-    (config.lanes, config.rows) = (config.lanes.min(3), config.rows.max(16));
-    config.shape = Some(any_shape(rng, &config));
+    make_room(rng, &mut config);
     if is_import(trial) {
         config.format.version = 2;
     }
@@ -92,6 +90,13 @@ pub(super) fn run(trial: &mut Trial) -> Checked {
     world.heal()
 }
 
+/// Makes it an array that a reshape can fit in.
+pub(super) fn make_room(rng: &mut Rng, config: &mut Config) {
+    config.members = config.members.min(config.level.members().start() + 1);
+    (config.lanes, config.rows) = (config.lanes.min(3), config.rows.max(16));
+    config.shape = Some(any_shape(rng, config));
+}
+
 /// Like any tiny shape, but with long rings.
 fn any_shape(rng: &mut Rng, config: &Config) -> Shape {
     let page_rows: u32 = 1 << rng.u32(..3);
@@ -107,7 +112,7 @@ fn any_shape(rng: &mut Rng, config: &Config) -> Shape {
     }
 }
 
-fn begin_import(world: &mut World) -> Checked {
+pub(super) fn begin_import(world: &mut World) -> Checked {
     let (config, rng) = (&world.scene.config, &mut world.rng);
     let data = config.members - if config.level == Level::Raid6 { 2 } else { 1 };
     let room = config.rows * if config.level == Level::Raid1 { 1 } else { data.max(1) as u64 };
@@ -165,9 +170,17 @@ fn begin_reshape(world: &mut World, is_recorded: bool) -> Checked {
     // Idle seconds put deltas in the logs.
     world.traffic(6)?;
     world.run_for(3_000_000)?;
-    let mut target = any_target(&mut world.rng, &world.scene.config);
-    let added: Vec<_> =
-        (world.scene.config.members..target.members).map(|_| world.fresh_drive()).collect();
+    order_reshape(world, is_recorded)
+}
+
+/// Of an array that is whole. Its drives grow until a new layout fits.
+pub(super) fn order_reshape(world: &mut World, is_recorded: bool) -> Checked {
+    let (level, members) = (world.status().raid_level, world.scene.trusted().count());
+    let mut target = any_target(
+        &mut world.rng,
+        &Config { level, members, ..Config::clone(&world.scene.config) },
+    );
+    let added: Vec<_> = (members..target.members).map(|_| world.fresh_drive()).collect();
     for _ in 0..40 {
         world.drain()?;
         let before: Vec<_> =
@@ -253,7 +266,7 @@ fn live_through(world: &mut World) -> Checked {
 }
 
 /// A request for blocks that are about to move, whichever way they go.
-fn submit_at_mark(world: &mut World) -> Checked {
+pub(super) fn submit_at_mark(world: &mut World) -> Checked {
     let status = world.status();
     let Some(progress) = status.reshape.or(status.import) else { return Ok(()) };
     let ahead = (progress.done + world.rng.u64(..12)).min(progress.total - 1);
@@ -264,7 +277,7 @@ fn submit_at_mark(world: &mut World) -> Checked {
 }
 
 /// Harms any block of a member, since what lies where keeps changing.
-fn spoil(world: &mut World) -> Checked {
+pub(super) fn spoil(world: &mut World) -> Checked {
     let Some(drive) = world.rng.choice(world.scene.trusted().collect::<Vec<_>>()) else {
         return Ok(());
     };
@@ -337,7 +350,7 @@ fn restart(world: &mut World) -> Checked {
 }
 
 /// Once a step that was under way has ended, the mark stands still.
-fn pause(world: &mut World) -> Checked {
+pub(super) fn pause(world: &mut World) -> Checked {
     let progress = |world: &World| {
         let status = world.status();
         status.reshape.or(status.import).map(|it| it.done)
@@ -359,7 +372,7 @@ fn needs_source(world: &World) -> bool {
 }
 
 /// The array must fail, and lose nothing.
-fn lose_source(world: &mut World) -> Checked {
+pub(super) fn lose_source(world: &mut World) -> Checked {
     if !needs_source(world) {
         return Ok(());
     }
@@ -374,7 +387,7 @@ fn lose_source(world: &mut World) -> Checked {
 }
 
 /// A start must be refused, both with no source and with another.
-fn offer_another_source(world: &mut World) -> Checked {
+pub(super) fn offer_another_source(world: &mut World) -> Checked {
     world.stop()?;
     let how = world.careful_assembly();
     let import = world.survey(&how).and_then(|survey| survey.status.import);

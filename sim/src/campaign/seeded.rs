@@ -1,15 +1,16 @@
 //! Long histories: traffic, faults, crashes and an operator, all at random.
 //!
 //! Each history leaves out some kinds of event altogether, so that the others pile up. Most keep
-//! within the fault budget, some go past it in rows, and some in metadata too.
+//! within the fault budget, some go past it in rows, and some in metadata too. One in four may begin
+//! with an import, and is reshaped as it goes. Those keep within it.
 
 use std::rc::Rc;
 
-use csraid_engine::{Assembly, OnSlowMember, Op, Order, Role, ScrubAction};
+use csraid_engine::{ArrayState, Assembly, OnSlowMember, Op, Order, Role, ScrubAction};
 use fastrand::Rng;
 
 use super::tally::count_crash_state;
-use super::{Trial, timing};
+use super::{Trial, granted, migration, timing};
 use crate::check::budget::{DamageLevel, Harm};
 use crate::check::layout::Region;
 use crate::config::{Config, any_cache};
@@ -53,32 +54,54 @@ const EVENT_WEIGHTS: &[(u32, Event)] = &[
     (1, timing::retune),
 ];
 
+/// And those of a history that moves its blocks.
+const MOVE_WEIGHTS: &[(u32, Event)] = &[
+    (4, reshape),
+    (10, migration::submit_at_mark),
+    (2, migration::pause),
+    (1, migration::lose_source),
+    (1, migration::offer_another_source),
+];
+
 pub(super) fn run(trial: Trial) -> Checked {
     let mut rng = Rng::with_seed(!trial.seed);
     let mut config = Config::varied(&mut rng, trial.flavour());
     let life_size = rng.u32(..50) == 0;
+    let moves = !life_size && trial.seed / 8 % 4 == 3;
     if life_size {
         config = config.life_size(&mut rng);
+    } else if moves {
+        migration::make_room(&mut rng, &mut config);
     }
     if rng.u32(..3) == 0 {
         config.options.on_slow_member = OnSlowMember::SetAside;
     }
-    config.aligned = rng.u32(..6) == 0;
+    config.aligned = rng.u32(..6) == 0 && !moves;
     config.format.small_sectors = config.format.version > 1 && rng.u32(..5) == 0;
     let config = config.with_any_checksum(&mut Rng::with_seed(trial.seed));
-    let mut world = World::created(config, rng.u64(..))?;
+    let imports = moves && config.format.version > 1 && rng.bool();
+    let mut world = World::new(config, rng.u64(..));
+    if imports {
+        migration::begin_import(&mut world)?
+    } else {
+        granted(world.create(false))?
+    }
     let mut rate = |most: u32| if rng.bool() { rng.u32(..=most) } else { 0 };
     let (queue_full, aborted, silent, failed) = (rate(200), rate(20), rate(30), rate(3));
     let reaches = [DamageLevel::RowsPast, DamageLevel::RowsPast, DamageLevel::MetadataPast];
-    let reach = reaches.get(rng.usize(..8)).copied().unwrap_or(DamageLevel::Within);
+    let reach =
+        reaches.get(rng.usize(..8)).filter(|_| !moves).map_or(DamageLevel::Within, |it| *it);
     world.hazards = Hazards { queue_full, aborted, silent, failed, reach };
     trace!("{:?}", world.hazards);
     let mut events: Vec<Event> = Vec::new();
     for &(weight, event) in EVENT_WEIGHTS.iter().filter(|_| rng.u32(..4) != 0) {
         events.extend(std::iter::repeat_n(event, weight as usize));
     }
+    for &(weight, event) in MOVE_WEIGHTS.iter().filter(|_| moves) {
+        events.extend(std::iter::repeat_n(event, weight as usize));
+    }
     let reads_in_ten = rng.u32(..7);
-    if rng.u32(..4) != 0 {
+    if rng.u32(..4) != 0 && !imports {
         world
             .fill()
             .or_else(|violation| if world.scene.wrecked { Ok(()) } else { Err(violation) })?;
@@ -88,6 +111,7 @@ pub(super) fn run(trial: Trial) -> Checked {
             Some(event) => event(&mut world)?,
             None => world.submit_any(reads_in_ten)?,
         }
+        world.await_reopening()?;
         // Only with its metadata wrecked can the array fail, or refuse to start.
         if world.phase().is_some_and(|phase| phase != Phase::Serving) {
             world.await_stop()?;
@@ -101,6 +125,24 @@ pub(super) fn run(trial: Trial) -> Checked {
     }
     world.verify()?;
     if world.scene.wrecked { world.stop() } else { world.heal() }
+}
+
+/// The budget in a reshape is for whole members, so it begins with sound ones.
+fn reshape(world: &mut World) -> Checked {
+    let format = world.scene.config.format;
+    if world.is_migrating() || format.inline_checksums || !may_add_drive(world) {
+        return Ok(());
+    }
+    let hazards = std::mem::replace(&mut world.hazards, Hazards::NONE);
+    heal(world)?;
+    world.await_rebuild()?;
+    // A mirror may still lack a copy beyond those that it began with.
+    if world.status().state == ArrayState::Online {
+        migration::order_reshape(world, false)?;
+        count(Count::ReshapesInLong);
+    }
+    world.hazards = hazards;
+    Ok(())
 }
 
 fn scribble(world: &mut World) -> Checked {
@@ -148,16 +190,25 @@ fn reserve(world: &mut World) -> Checked {
 }
 
 fn spoil_log(world: &mut World) -> Checked {
+    if world.scene.reshaping.is_some() {
+        return migration::spoil(world);
+    }
     (0..world.rng.u32(1..4)).for_each(|_| world.corrupt_live_log());
     Ok(())
 }
 
 fn spoil_data(world: &mut World) -> Checked {
+    if world.scene.reshaping.is_some() {
+        return migration::spoil(world);
+    }
     (0..world.rng.u32(1..5)).for_each(|_| world.corrupt_random_block(Region::Data));
     Ok(())
 }
 
 fn spoil_metadata(world: &mut World) -> Checked {
+    if world.scene.reshaping.is_some() {
+        return migration::spoil(world);
+    }
     let region = Region::METADATA[world.rng.usize(..Region::METADATA.len())];
     (0..world.rng.u32(1..12)).for_each(|_| world.corrupt_random_block(region));
     Ok(())
@@ -250,6 +301,9 @@ fn flawed_outside_rows(world: &World) -> bool {
 
 fn grow(world: &mut World) -> Checked {
     let (config, layout) = (world.scene.config.clone(), world.scene.layout().clone());
+    if world.scene.has_moved {
+        return Ok(());
+    }
     let rows = world.scene.blocks / u64::from(layout.data_columns);
     // Growing moves the superblocks at the end, so those at the front must be sound meanwhile.
     if config.shape.is_none() || rows >= 2 * config.rows || flawed_outside_rows(world) {

@@ -10,10 +10,12 @@ use csraid_engine::{
 use super::network::{self, Message, Stage, Work};
 use super::referee::{BLOCKS, Request};
 use super::{Site, node};
-use crate::report::{Checked, require, trace};
+use crate::report::{Checked, Count, count, require, trace};
 
 /// Blocks from this one on are only read. That needs no member, so a head that is cut off can answer.
 const UNWRITTEN: u64 = BLOCKS as u64 - 3;
+/// The ticket of an order that brings a device.
+const ADDING: u64 = 0;
 /// Every node is said to be NVMe, so the engine finds out which have reservations.
 pub const GUARD: Guard = Guard { locks: 0, reservations: true };
 
@@ -230,7 +232,7 @@ impl Engine {
                 Event::Started => self.port = Port::new(self.control.array(), BLOCKS).ok(),
                 Event::Failed(refusal) => self.failure = Some(refusal),
                 Event::Stopped => self.has_stopped = true,
-                Event::Answer { result, .. } => {
+                Event::Answer { ticket: ADDING, result } => {
                     let refused = self.offered.take().filter(|_| result.is_err());
                     refused.iter().for_each(|device| self.devices[usize::from(device.0)] = None);
                 }
@@ -239,7 +241,8 @@ impl Engine {
                 Event::Reservation { ticket, device, command } => {
                     self.send(site, device, Work::Reservation { ticket, command }, Vec::new())?;
                 }
-                Event::Reopening | Event::Grown { .. } | Event::Log { .. } => {}
+                Event::Reopening => count(Count::Reopenings),
+                Event::Answer { .. } | Event::Grown { .. } | Event::Log { .. } => {}
             }
             worked = true;
         }
@@ -275,8 +278,13 @@ impl Engine {
             self.devices.push(Some(node));
             self.offered = Some(device.id);
             self.control.set_guard(device.id, GUARD);
-            self.control.order(0, Order::Add { device, role: Role::Auto, force: false });
+            self.control.order(ADDING, Order::Add { device, role: Role::Auto, force: false });
         }
+    }
+
+    /// One that may be refused.
+    pub fn order(&mut self, order: Order) {
+        self.control.order(ADDING + 1, order);
     }
 
     /// Unless a request for that block is in flight.
@@ -289,10 +297,11 @@ impl Engine {
         let kind = if request.is_write { RequestKind::Write } else { RequestKind::Read };
         // Neighbours share a row, and the last few lie in other shards.
         let first_block = if tag < 18 { tag } else { (tag - 17) * 1500 };
-        let vectors = &raw const *vector;
+        let blocks = (BLOCK_SIZE / self.control.array().host_block_size()) as u64;
+        let (first_block, vectors) = (first_block * blocks, &raw const *vector);
         self.requests.insert(tag, (request, vector));
         let request =
-            csraid_engine::Request { tag, kind, first_block, blocks: 1, vectors, vector_count: 1 };
+            csraid_engine::Request { tag, kind, first_block, blocks, vectors, vector_count: 1 };
         // SAFETY: `requests` keeps the vector and its block until the request has finished.
         unsafe { port.submit(request) }.expect("it has room");
     }

@@ -3,13 +3,13 @@
 
 use std::ops::Range;
 
-use csraid_engine::{ArrayState, Fencing, Level, Micros};
+use csraid_engine::{ArrayState, Fencing, Level, Micros, Order, Reshape, Status};
 use fastrand::Rng;
 
 use super::engine::Engine;
 use super::network::{Link, Stage};
 use super::referee::BLOCKS;
-use super::{Cluster, SECOND};
+use super::{Cluster, SECOND, any_checksum};
 use crate::campaign::Trial;
 use crate::report::{Checked, Count, count, require, trace};
 
@@ -31,6 +31,9 @@ const ALL: &[(&str, Episode, bool)] = &[
     ("full members", full_members, false),
     ("a node restarts", node_restarts, false),
     ("an abrupt take-over", abrupt_take_over, false),
+    ("a reshape", reshape, false),
+    ("a reshape", reshape, false),
+    ("an upgrade", upgrade, false),
     ("a take-over", take_over, true),
     ("a slow member", slow_member, true),
     ("a lone pause", lone_pause, true),
@@ -69,6 +72,11 @@ fn run_for_some(cluster: &mut Cluster, seconds: Range<u64>) -> Checked {
     cluster.run_for(time)
 }
 
+/// A want of space is shown until a write has needed some and found it, which may be never.
+fn trouble(status: &Status) -> Option<&String> {
+    status.reason.as_ref().filter(|_| !status.out_of_space)
+}
+
 /// Ends every fault, and waits until one head has served on all members for a while, alone.
 fn calm(cluster: &mut Cluster) -> Checked {
     trace!("== {} calm", cluster.site.now);
@@ -84,7 +92,9 @@ fn calm(cluster: &mut Cluster) -> Checked {
         let (site, active) = (&cluster.site, cluster.active());
         let is_whole = |engine: &Engine| {
             let status = engine.control.status();
-            status.state == ArrayState::Online && status.reason.is_none()
+            status.state == ArrayState::Online
+                && trouble(&status).is_none()
+                && status.reshape.is_none()
         };
         site.network.messages.iter().all(|it| it.due < site.now + 1000)
             && cluster.heads.iter().all(|head| !head.is_paused(site.now))
@@ -245,6 +255,29 @@ fn node_restarts(cluster: &mut Cluster) -> Checked {
     run_for_some(cluster, 0..3)
 }
 
+/// Gives the active head an order, and something befalls it while that is carried out.
+fn interrupt(cluster: &mut Cluster, order: Order) -> Checked {
+    let active = cluster.active();
+    if let Some(engine) = cluster.heads[active].engine.as_mut().filter(|it| it.is_serving()) {
+        engine.order(order);
+    }
+    let most = 1 << cluster.site.rng.u32(10..21);
+    let time = cluster.site.rng.u64(..most);
+    cluster.run_for(time)?;
+    let faults: [Episode; 6] = [pause, partition, split, kill, late_commands, abrupt_take_over];
+    faults[cluster.site.rng.usize(..faults.len())](cluster)
+}
+
+fn reshape(cluster: &mut Cluster) -> Checked {
+    let rng = &mut cluster.site.rng;
+    let (strip_size_kb, checksum) = (Some(4 << rng.u32(..5)), Some(any_checksum(rng)));
+    interrupt(cluster, Order::Reshape(Reshape { strip_size_kb, checksum, ..Reshape::default() }))
+}
+
+fn upgrade(cluster: &mut Cluster) -> Checked {
+    interrupt(cluster, Order::Upgrade)
+}
+
 /// With any fault under way. Only reservations make that safe.
 fn abrupt_take_over(cluster: &mut Cluster) -> Checked {
     let other = 1 - cluster.active();
@@ -276,7 +309,7 @@ fn keeps_serving(cluster: &mut Cluster, fault: impl FnOnce(&mut Cluster) -> Chec
     fault(cluster)?;
     require!(start(cluster) == before, Availability, "head{active} has lost the array");
     let status = cluster.heads[active].serving().map(|engine| engine.control.status());
-    let reason = status.and_then(|status| status.reason);
+    let reason = status.as_ref().and_then(trouble);
     require!(reason.is_none(), Availability, "head{active} is held up: {reason:?}");
     Ok(())
 }

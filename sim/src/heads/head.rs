@@ -197,7 +197,9 @@ impl Head {
         trace!("== {} head{} starts on {used:?}", site.now, self.side);
         let mut control = match uuid {
             Some(uuid) => Control::open(uuid, &found, &Assembly::default(), &options, &environment),
-            None => Control::create(&site.spec, &found, false, &options, &environment),
+            None => {
+                Control::create_as(&site.spec, &found, false, &options, &environment, site.format)
+            }
         }
         .expect("the plan allows it");
         let (machine, watch) = (self.process.clone(), self.watch.clone());

@@ -18,7 +18,7 @@ mod network;
 mod node;
 mod referee;
 
-use csraid_engine::{JournalMode, Level, Micros, Spec};
+use csraid_engine::{Checksum, Format, Headroom, JournalMode, Level, Micros, Spec};
 use fastrand::Rng;
 
 use self::head::Head;
@@ -37,6 +37,7 @@ struct Site {
     now: Micros,
     rng: Rng,
     spec: Spec,
+    format: Format,
     nodes: Vec<Node>,
     network: Network,
     referee: Referee,
@@ -47,12 +48,31 @@ struct Cluster {
     heads: [Head; 2],
 }
 
+/// Those of version 2 have room for any reshape.
+fn any_format(rng: &mut Rng, level: Level) -> Format {
+    if rng.u32(..5) == 0 {
+        return Format::of_version(1);
+    }
+    Format {
+        headroom: Headroom::from_percent(20.0).expect("that is allowed"),
+        small_sectors: rng.u32(..3) == 0,
+        checksum: any_checksum(rng),
+        inline_checksums: level == Level::Single && rng.u32(..3) == 0,
+        ..Format::default()
+    }
+}
+
+fn any_checksum(rng: &mut Rng) -> Checksum {
+    [Checksum::Crc32c, Checksum::Crc32c, Checksum::Xxh3, Checksum::Sha256][rng.usize(..4)]
+}
+
 impl Cluster {
     fn new(mut rng: Rng, (level, journal): (Level, JournalMode)) -> Self {
         let members = (level.members().start() + rng.usize(..2)).min(*level.members().end());
         let lanes = rng.u32(1..=2);
         let (name, one_device, shape) = ("tank".into(), false, None);
         let spec = Spec { name, level, strip_size_kb: 8, journal, lanes, one_device, shape };
+        let format = any_format(&mut Rng::with_seed(!rng.get_seed()), level);
         // No node has reservations, or all do, or some.
         let share = [0, 0, 4, 4, 2][rng.usize(..5)];
         let nodes = (0..members).map(|_| Node::new(rng.u32(..4) < share)).collect();
@@ -65,7 +85,7 @@ impl Cluster {
         let heads =
             [0, 1].map(|side| Head::new(side, boots[side], rates[side], &running, &mut rng));
         let (network, referee) = (Network::new(members), Referee::default());
-        Self { site: Site { now: SECOND, rng, spec, nodes, network, referee }, heads }
+        Self { site: Site { now: SECOND, rng, spec, format, nodes, network, referee }, heads }
     }
 
     fn step(&mut self) -> Checked {
@@ -91,7 +111,14 @@ impl Cluster {
     fn run_until(&mut self, what: &str, time: Micros, done: impl Fn(&Self) -> bool) -> Checked {
         let end = self.site.now + time;
         while !done(self) && !self.site.referee.is_spoiled {
-            require!(self.site.now < end, Stuck, "waited {} s for {what}", time / SECOND);
+            let status = || self.heads[self.active()].serving().map(|it| it.control.status());
+            require!(
+                self.site.now < end,
+                Stuck,
+                "waited {} s for {what}: {:?}",
+                time / SECOND,
+                status()
+            );
             self.step()?;
         }
         Ok(())

@@ -342,6 +342,16 @@ impl World {
         migration::is_under_way(self)
     }
 
+    /// Waits, if the engine is stopping only to be opened with another layout.
+    pub fn await_reopening(&mut self) -> Checked {
+        let reopens = |world: &mut Self| world.process.as_ref().is_some_and(|it| it.reopens);
+        if reopens(self) {
+            self.run_until("the array to open again", |it| !reopens(it))
+        } else {
+            Ok(())
+        }
+    }
+
     /// Resumes one that is paused, and waits for its end.
     pub fn finish_migration(&mut self) -> Checked {
         migration::finish(self)

@@ -172,9 +172,18 @@ fn handle_event(world: &mut World, event: Event) -> Checked {
         Event::Started => require!(process.ports.is_empty(), Contract, "Started twice"),
         Event::Failed(refusal) => {
             let starting = process.phase == Phase::Starting;
-            require!(starting || lenient, Availability, "the array failed: {refusal}");
+            // A change of layout needs room as a start does, and is followed by one.
+            let awaits_room = !starting
+                && world.shortage.is_some()
+                && world.scene.reshaping.is_some()
+                && refusal.message.contains("no space left");
+            require!(
+                starting || lenient || awaits_room,
+                Availability,
+                "the array failed: {refusal}"
+            );
             (process.phase, process.failure, process.reopens) =
-                (Phase::Stopping, Some(refusal), false);
+                (Phase::Stopping, Some(refusal), awaits_room);
         }
         Event::Reopening => {
             process.reopens = process.phase != Phase::Stopping;

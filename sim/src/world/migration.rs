@@ -138,6 +138,7 @@ pub(super) fn reopen_if_due(world: &mut World) -> Checked<bool> {
     }
     let answers = std::mem::take(&mut process.answers);
     lifecycle::await_stop(world)?;
+    world.shortage.iter_mut().for_each(|shortage| shortage.room = u64::MAX);
     require!(world.start()?, Availability, "it does not open again");
     world.process().answers = answers;
     Ok(true)

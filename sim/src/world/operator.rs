@@ -12,9 +12,7 @@ use crate::check::{exceptions, rebuilt, status};
 use crate::report::{Checked, require, trace, violation};
 
 pub(super) fn order(world: &mut World, order: Order) -> Outcome {
-    if world.process().reopens {
-        world.run_until("the array to open again", |world| !world.process().reopens)?;
-    }
+    world.await_reopening()?;
     let ticket = world.scene.next_tick();
     world.polls_status = true;
     world.process().control.order(ticket, order);
