@@ -1,7 +1,7 @@
 """Arrays written by an earlier build, kept in tests/fixtures so that later ones must open them.
 
-Run as a program, it writes those that have no file yet, with the real target. Set CSRAID_BUILT to
-the folder of a released build first. Never delete a fixture to make a test pass.
+Run as a program, it writes those that have no file yet, with the real target. Never delete a
+fixture to make a test pass.
 """
 
 import hashlib
@@ -11,8 +11,11 @@ import struct
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from harness import BLOCK, MIB, REPO, ZEROS, Export, Lab, poke
+from harness import BLOCK, MIB, REPO, ZEROS, Export, Lab, Model, poke
+from harness.reservations import WRITE_EXCLUSIVE, acquire, register
 from harness.rig import NAME, Rig
+from harness.serve_rig import ServeRig
+from harness.volumes import VolumeRig
 
 FOLDER = REPO / "tests/fixtures"
 _PLACE = struct.Struct("<BI")
@@ -27,6 +30,8 @@ MISSING = "m1"
 DEGRADED_HISTORY = [(12, 30, 5), (20, 1, 6), (96, 12, 5), (5002, 4, 0), (2, 1, 7)]
 # The member that `raid5-rebuilding` is rebuilding.
 REBUILDING = "m0"
+# What the source of `v2-importing` holds, as a write.
+SOURCE = (0, 1024, 9)
 
 
 def _scattered(runs, blocks, step):
@@ -45,10 +50,14 @@ def contents(block, generation):
     return hashlib.sha256(f"{block} {generation}".encode()).digest() * (BLOCK // 32)
 
 
+def written(first, blocks, generation):
+    return b"".join(contents(first + n, generation) for n in range(blocks))
+
+
 def _apply(rig, history):
     for first, blocks, generation in history:
         if generation:
-            rig.host.write(first, b"".join(contents(first + n, generation) for n in range(blocks)))
+            rig.host.write(first, written(first, blocks, generation))
         else:
             rig.host.deallocate(first, blocks)
 
@@ -90,6 +99,51 @@ def _stop_in_rebuild(rig, history):
     rig.rpc("add_base_bdev", base_bdev=REBUILDING)
     rig.wait(lambda now: now["rebuild"] and now["rebuild"]["done"] >= 6)
     rig.stop()
+
+
+def served(rig, kind=ServeRig):
+    """The same files, under `csraid serve`."""
+    other = kind(rig.lab, members=[{"file": rig.file(it).name} for it in rig.members])
+    other.serve()
+    return other
+
+
+def _stop_reserved(rig, history):
+    _stop(rig, history)
+    other = served(rig)
+    with other.export.connect() as host:
+        register(host, 7)
+        acquire(host, 7, WRITE_EXCLUSIVE)
+    other.target.stop()
+
+
+def _crash_with_volumes(rig, _):
+    rig.stop()
+    other = served(rig, VolumeRig)
+    other.volume("create", "v", "2MiB")
+    other.write("v", written(0, 8, 1))
+    other.volume("snapshot", "v", "s")
+    other.write("v", written(0, 4, 2))
+    other.target.kill()
+
+
+def _pause_and_crash(rig, key):
+    rig.wait(lambda now: now[key]["done"] > now[key]["total"] // 8)
+    rig.rpc("reshape", action="pause")
+    rig.kill()
+
+
+def _crash_in_reshape(rig, history):
+    _apply(rig, history)
+    rig.rpc("tune", background_min_mb_per_sec=0, background_max_mb_per_sec=1)
+    rig.plug_new("m3")
+    rig.rpc("reshape", add=["m3"], strip_size_kb=16)
+    _pause_and_crash(rig, "reshape")
+
+
+def _crash_in_import(rig, history):
+    _apply(rig, history[1:])
+    _pause_and_crash(rig, "import")
 
 
 class OneDeviceRig(Rig):
@@ -138,13 +192,17 @@ class Fixture:
     spans: list | tuple = SPANS
     # Takes a rig with a new array, applies the history, and ends the target.
     run: Callable = _stop
+    # More parameters for the creation, and the members that `run` adds.
+    params: dict = field(default_factory=dict)
+    added: int = 0
 
-    def expected(self):
-        """What every block of `spans` holds."""
-        blocks = {block: ZEROS for span in self.spans for block in span}
+    def model(self):
+        """Knows what every block of `spans` holds."""
+        model = Model(*self.spans)
         for first, count, generation in self.history:
-            blocks.update((n, contents(n, generation)) for n in range(first, first + count))
-        return blocks
+            for block in range(first, first + count):
+                model.expect(block, contents(block, generation))
+        return model
 
     def rig(self, lab):
         """A rig that has not started, and the paths of its files, with their sizes."""
@@ -152,9 +210,16 @@ class Fixture:
             rig = OneDeviceRig(lab, self.level, self.members)
             return rig, {rig.file("device"): rig.DEVICE_BYTES}
         rig = Rig(lab, self.level, self.members)
-        return rig, dict.fromkeys(map(rig.file, rig.members), 64 * MIB)
+        sizes = dict.fromkeys(map(rig.file, rig.members), 64 * MIB)
+        if "import" in self.params:
+            rig.source = rig.file("source")
+            sizes[rig.source] = SOURCE[1] * BLOCK
+        if self.params.get("inline_checksums"):
+            rig.disk_params["block_size"] = BLOCK
+        return rig, sizes
 
 
+# Those of format version 1, which the release wrote.
 FIXTURES = {
     "raid5": Fixture("raid5", 3),
     "raid6": Fixture("raid6", 4, journal="full"),
@@ -168,11 +233,30 @@ FIXTURES = {
     ),
     "raid5-rebuilding": Fixture("raid5", 3, **_scattered(16, 16, 672), run=_stop_in_rebuild),
 }
+VERSION_2 = {
+    "v2-raid5": Fixture("raid5", 3, run=_stop_reserved),
+    "v2-raid6-crashed": Fixture("raid6", 4, "full", run=_crash, params={"checksum": "xxh3"}),
+    "v2-raid1": Fixture("raid1", 2, params={"checksum": "sha256", "block_size": 512}),
+    "v2-inline-crashed": Fixture("single", 1, run=_crash, params={"inline_checksums": True}),
+    "v2-degraded-crashed": FIXTURES["raid5-degraded-crashed"],
+    "v2-rebuilding": FIXTURES["raid5-rebuilding"],
+    "v2-reshaping": Fixture("raid5", 4, added=1, **_scattered(32, 24, 672), run=_crash_in_reshape),
+    "v2-importing": Fixture(
+        "raid5",
+        3,
+        history=[SOURCE, *HISTORY, (1010, 2, 5), (1015, 2, 0)],
+        spans=(*SPANS, range(1000, 1040)),
+        run=_crash_in_import,
+        params={"import": "source"},
+    ),
+    "v2-volumes": Fixture("raid5", 3, history=[], run=_crash_with_volumes),
+}
+ALL = FIXTURES | VERSION_2
 
 
 def unpack(lab, name):
     """Returns a rig, not yet started, on sparse copies of the fixture's files."""
-    rig, sizes = FIXTURES[name].rig(lab)
+    rig, sizes = ALL[name].rig(lab)
     files = [lab.file(path.name, size) for path, size in sizes.items()]
     with lzma.open(FOLDER / f"{name}.xz") as archive:
         while place := archive.read(_PLACE.size):
@@ -181,12 +265,20 @@ def unpack(lab, name):
     return rig
 
 
+def make(rig, fixture):
+    """Brings a new array to the fixture's state, and ends the target."""
+    rig.members = rig.members[: len(rig.members) - fixture.added]
+    if rig.source:
+        rig.source.write_bytes(written(*SOURCE))
+        rig.options |= {"background_min_mb_per_sec": 0, "background_max_mb_per_sec": 1}
+    rig.create(journal=fixture.journal, lanes=fixture.lanes, **fixture.params)
+    fixture.run(rig, fixture.history)
+
+
 def write(lab, name):
     """A fixture is one xz stream of (file, block number, block), for each block but zeros."""
-    fixture = FIXTURES[name]
-    rig, files = fixture.rig(lab)
-    rig.create(journal=fixture.journal, lanes=fixture.lanes)
-    fixture.run(rig, fixture.history)
+    rig, files = ALL[name].rig(lab)
+    make(rig, ALL[name])
     with lzma.open(FOLDER / f"{name}.xz", "xb") as archive:
         for index, path in enumerate(files):
             data = path.read_bytes()
@@ -196,7 +288,7 @@ def write(lab, name):
 
 
 if __name__ == "__main__":
-    for name in FIXTURES:
+    for name in VERSION_2:
         if not (path := FOLDER / f"{name}.xz").exists():
             with Lab() as lab:
                 write(lab, name)

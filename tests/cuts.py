@@ -13,22 +13,25 @@ import time
 import traceback
 from collections import Counter
 
+import cut_features
 from harness import Lab, RpcError, Violation
-from harness.rig import MEMBERS, Rig
+from harness.rig import MEMBERS
 
 JOURNALS = ("ordered", "full")
 KINDS = list(itertools.product(MEMBERS, JOURNALS))
-WIDTHS = {"raid5": (3, 4, 5), "raid6": (4, 5, 6), "raid1": (2, 3), "single": (1,)}
 CUTS_PER_CAMPAIGN = 13
 
 
 class Campaign:
-    def __init__(self, lab, level, journal, seed):
-        self.journal, self.seed = journal, seed
+    """`features` are those of `cut_features`. Without them, the seed chooses."""
+
+    def __init__(self, lab, level, journal, seed, features=None):
+        self.lab, self.level, self.journal, self.seed = lab, level, journal, seed
         self.counts = Counter()
-        self.rng = rng = self._rng("shape")
-        self.rig = Rig(lab, level, rng.choice(WIDTHS[level]))
-        self.rig.disk_params["block_size"] = rng.choice((512, 512, 4096))
+        self.rng = self._rng("shape")
+        if features is None:
+            features = cut_features.any_features(self._rng("features"), level, journal)
+        self.features, self.rig = set(features), None
         # `stale` has the members that may lack writes: the missing, and those still catching up.
         self.missing, self.stale = set(), set()
 
@@ -36,11 +39,9 @@ class Campaign:
         return random.Random(f"{self.seed} {purpose}")
 
     def begin(self):
-        rng = self.rng
-        shape = {"strip_size_kb": rng.choice((4, 16, 64)), "lanes": rng.choice((1, 2, 3))}
-        self.rig.create(journal=self.journal, **shape)
-        if rng.random() < 0.7:
-            self.rig.model.fill(self.rig.host, self.seed)
+        self.rig = cut_features.make_array(
+            self.lab, self.rng, self.level, self.journal, self.features
+        )
 
     def run(self, cuts):
         try:
@@ -51,8 +52,9 @@ class Campaign:
             self.finish()
         except Exception as error:
             error.add_note(
-                f"at cut {self.counts['cuts']}; replay with: make soak-real CUTS={cuts} "
-                f"SOAK_REAL='--only {self.rig.level} {self.journal} --seed {self.seed}'"
+                f"at cut {self.counts['cuts']}, with {sorted(self.features)}; "
+                f"replay with: make soak-real CUTS={cuts} "
+                f"SOAK_REAL='--only {self.level} {self.journal} --seed {self.seed}'"
             )
             raise
         return self.counts
@@ -62,12 +64,16 @@ class Campaign:
         self.counts["cuts"] += 1
         self.counts["while degraded or catching up"] += bool(self.stale)
         workload = rig.workload(rng.getrandbits(32), rng.choice((1, 4, 16, 32)))
+        workload.compressible = "inline" in self.features
+        self._operate(workload)
+        standby = self._start_standby()
+        self._count_features()
         if by_power and rig.driver == "fault":
             self._cut_power(workload)
         else:
             self._kill(workload)
-        lost_member = self._choose_missing_members()
-        recovery_cut = self._power_up()
+        lost_member = not standby and self._choose_missing_members()
+        recovery_cut = self._take_over(standby) if standby else self._power_up()
         torn, lost = rig.verify_after_crash(lost_member, listed=not recovery_cut)
         report = rig.status()["last_recovery"]
         if not report:
@@ -78,6 +84,55 @@ class Campaign:
             self.counts[key.replace("_", " ")] += report[key]
         if rng.random() < 0.7:
             self._catch_up()
+
+    def _operate(self, workload):
+        rig, rng, status = self.rig, self.rng, self.rig.status()
+        if not status["reshape"]:
+            rig.parity = cut_features.PARITY.get(rig.level, rig.parity)
+        is_settled = not (self.stale or status["reshape"] or status["import"])
+        may_reshape = "reshape" in self.features and is_settled and len(rig.members) < 8
+        if may_reshape and (self.counts["cuts"] == 1 or rng.random() < 0.5):
+            cut_features.reshape(rig, rng)
+        elif status["format_version"] == 1 and is_settled and rng.random() < 0.3:
+            rig.rpc("upgrade")
+            self.counts["upgrades"] += 1
+        current = [member for member in rig.members if member not in self.stale]
+        may_slow = "slow" in self.features and rig.driver == "fault" and len(current) > 1
+        if may_slow and (self.counts["cuts"] == 1 or rng.random() < 0.2):
+            self.counts["with a slow member"] += 1
+            is_noticed = cut_features.slow_down(rig, rng.choice(current), workload)
+            self.counts["of those, shown as slow"] += is_noticed
+
+    def _count_features(self):
+        status = self.rig.status()
+        self.counts[f"in version {status['format_version']}"] += 1
+        self.counts[f"with {status['checksum']}"] += 1
+        self.counts["with 512-byte blocks"] += self.rig.host.sector_size == 512
+        self.counts["with inline checksums"] += status["inline_checksums"]
+        self.counts["during a reshape"] += bool(status["reshape"])
+        self.counts["during an import"] += bool(status["import"])
+
+    def _start_standby(self):
+        """A second head, which has seen the members while the first still runs the array."""
+        rig, active = self.rig, self.rig.target
+        if "standby" not in self.features or rig.driver != "aio":
+            return None
+        rig.boot_with_members(self.missing)
+        try:
+            rig.rpc("assemble")
+        except RpcError:
+            standby, rig.target = rig.target, active
+            return standby
+        raise Violation("two heads run the array")
+
+    def _take_over(self, standby):
+        self.counts["changes of head"] += 1
+        self.rig.target = standby
+        self.rig.rpc("assemble")
+        self.rig.connect()
+        # Or every later cut would be of this kind.
+        self.features -= {"standby"} if self.rng.random() < 0.5 else set()
+        return False
 
     def _run_healthy(self, workload, commands):
         workload.run(lambda: workload.completions >= commands)
@@ -135,7 +190,8 @@ class Campaign:
                 rig.rpc("assemble")
             self.counts["second cuts, in recovery"] += not rig.fault("get_bdevs")[0]["powered"]
             rig.kill()
-        rig.driver = "aio" if rng.random() < 0.1 else "fault"
+        wants_standby = "standby" in self.features and not self.counts["changes of head"]
+        rig.driver = "aio" if wants_standby or rng.random() < 0.1 else "fault"
         rig.boot_with_members(self.missing)
         rig.rpc("assemble")
         rig.connect()
@@ -153,6 +209,8 @@ class Campaign:
             rig.plug(member)
         self.missing = set()
         self._catch_up()
+        cut_features.finish_moving(rig)
+        rig.parity = cut_features.PARITY.get(rig.level, rig.parity)
         report = rig.scrub()
         if report["repaired_blocks"] or report["unrecoverable_blocks"]:
             raise Violation(f"a scrub after the cuts found damage: {report}")
@@ -188,7 +246,7 @@ def main():
                 return 1
         print(f"{total['cuts']:5} cuts  {level} {journal}, seed {seed}", flush=True)
     print(f"No violation, in {time.monotonic() - began:.0f} s:")
-    for what, count in total.items():
+    for what, count in sorted(total.items()):
         print(f"{count:9}  {what}")
     return 0
 

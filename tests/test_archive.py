@@ -3,14 +3,13 @@
 import archive
 import on_disk
 import pytest
-from archive import FIXTURES, MISSING, REBUILDING
-from harness import BLOCK, ZEROS, Model, member_states, peek
+from archive import FIXTURES, MISSING, REBUILDING, VERSION_2
+from harness import BLOCK, MIB, ZEROS, member_states, peek
+from harness.volumes import VolumeRig
 
 
 def verify(rig, name):
-    rig.model = Model(*FIXTURES[name].spans)
-    for block, contents in FIXTURES[name].expected().items():
-        rig.model.expect(block, contents)
+    rig.model = FIXTURES[name].model()
     rig.verify()
 
 
@@ -49,13 +48,42 @@ def test_a_checked_in_array_opens(lab, name):
     scrub_and_write(rig)
 
 
-def test_every_file_is_a_fixture_of_format_version_1(lab):
-    assert {path.stem for path in archive.FOLDER.iterdir()} == set(FIXTURES)
-    for name in FIXTURES:
-        archive.unpack(lab, name)
+def test_every_file_is_a_fixture_of_its_format_version(lab):
+    assert {path.stem for path in archive.FOLDER.iterdir()} == set(archive.ALL)
+    for name in archive.ALL:
+        rig = archive.unpack(lab, name)
         for file in list(lab.dir.glob("*.img")):
-            assert on_disk.version(file) == 1
+            assert file == rig.source or on_disk.version(file) == (1 if name in FIXTURES else 2)
             file.unlink()
+
+
+@pytest.mark.parametrize("name", sorted(VERSION_2.keys() - {"v2-volumes"}))
+def test_an_array_of_version_2_opens_and_finishes_what_it_had_begun(lab, name):
+    rig, fixture = archive.unpack(lab, name), VERSION_2[name]
+    rig.start()
+    status, rig.model = rig.status(), fixture.model()
+    asked = {"checksum": "crc32c", "block_size": BLOCK, "inline_checksums": False} | fixture.params
+    assert (status["checksum"], rig.host.sector_size) == (asked["checksum"], asked["block_size"])
+    assert status["inline_checksums"] == asked["inline_checksums"]
+    assert bool(status["reservations"]["holder"]) == (name == "v2-raid5")
+    if name.endswith("crashed"):
+        assert status["last_recovery"]["replayed_transactions"] > 0
+    rig.verify()
+    if name in ("v2-reshaping", "v2-importing"):
+        progress = status["reshape"] or status["import"]
+        assert progress["paused"] and 0 < progress["done"] < progress["total"]
+        rig.rpc("reshape", action="resume")
+    rig.wait(lambda now: now["state"] == "online" and not now["reshape"] and not now["import"])
+    rig.verify()
+    scrub_and_write(rig)
+
+
+def test_checked_in_volumes_open(lab):
+    rig = archive.served(archive.unpack(lab, "v2-volumes"), VolumeRig)
+    old, new = archive.written(0, 8, 1), archive.written(0, 4, 2)
+    assert {name: it["nsid"] for name, it in rig.volumes().items()} == {"v": 1, "s": 2}
+    assert rig.read("s") == old.ljust(2 * MIB, b"\0")
+    assert rig.read("v") == (new + old[len(new) :]).ljust(2 * MIB, b"\0")
 
 
 def test_a_checked_in_journal_replays_without_a_member(lab):

@@ -266,6 +266,7 @@ def test_the_plugin_covers_every_rpc(lab):
     target = rig.serve()
     for path in lab.members(5):
         target.aio(path)
+    target.aio(lab.file("new.img", 128 * MIB))
     spare = {"name": "x", "source": {"device": {"path": str(lab.file("x"))}}}
     script = f"""
         bdev_csraid_set_options --checksum-cache-mb auto
@@ -307,6 +308,7 @@ def test_the_plugin_covers_every_rpc(lab):
         bdev_csraid_file_create {lab.file("y")} y 4096 --io threads --no-sync-writes
         bdev_csraid_file_rescan y
         bdev_csraid_file_delete y
+        bdev_csraid_reshape tank --add new
     """
     for name in "abc":
         os.truncate(rig.data / f"{name}.img", 128 * MIB)

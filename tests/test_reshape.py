@@ -1,5 +1,6 @@
 """Changing an array's layout while it serves."""
 
+import itertools
 import random
 
 import archive
@@ -25,7 +26,7 @@ def fill_all(rig, spans=16, span_blocks=256):
     starts = [(end - span_blocks) * n // (spans - 1) for n in range(spans)]
     rig.model = Model(*(range(start, start + span_blocks) for start in starts))
     rig.model.fill(rig.host)
-    gaps = [(a + span_blocks, b - a - span_blocks) for a, b in zip(starts, starts[1:])]
+    gaps = [(a + span_blocks, b - a - span_blocks) for a, b in itertools.pairwise(starts)]
     for first, blocks in gaps:
         rig.host.write(first, noise(blocks, seed=first))
 
@@ -125,9 +126,7 @@ def test_version_1_ends_as_a_new_array_would_be(lab, name):
     rig = archive.unpack(lab, name)
     rig.start()
     rig.wait("online")
-    rig.model = Model(*FIXTURES[name].spans)
-    for block, contents in FIXTURES[name].expected().items():
-        rig.model.expect(block, contents)
+    rig.model = FIXTURES[name].model()
     size = rig.file("m0").stat().st_size
     with rig.load():
         reshape(rig, "new", size=size)

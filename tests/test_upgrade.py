@@ -4,7 +4,6 @@ import archive
 import on_disk
 import pytest
 from archive import FIXTURES
-from harness import Model
 from module_kit import refused
 
 
@@ -13,9 +12,7 @@ def running(lab, name):
     rig = archive.unpack(lab, name)
     rig.start()
     rig.wait("online")
-    rig.model = Model(*FIXTURES[name].spans)
-    for block, contents in FIXTURES[name].expected().items():
-        rig.model.expect(block, contents)
+    rig.model = FIXTURES[name].model()
     return rig
 
 

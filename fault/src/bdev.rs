@@ -7,7 +7,7 @@ use std::cell::{Cell, RefCell};
 use std::ffi::CStr;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use serde_json::{Value, json};
@@ -26,6 +26,9 @@ pub struct FaultBdev {
     pub sector_size: u64,
 }
 
+/// How late a slow drive's commands are.
+const SLOW: Duration = Duration::from_millis(50);
+
 pub struct Channel {
     queue: Rc<Queue>,
     _poller: Poller,
@@ -41,6 +44,8 @@ struct Command {
     io: Io,
     /// Set while it hangs, to the drive's `clear_count` at the time. It resumes when that changes.
     hung_at: Option<u64>,
+    /// It is left alone until then.
+    due: Option<Instant>,
 }
 
 impl Backend for FaultBdev {
@@ -66,7 +71,9 @@ impl Backend for FaultBdev {
             disk.counters.resets += 1;
             disk.resetting = true;
         }
-        channel.queue.commands.borrow_mut().push(Command { io, hung_at: None });
+        let is_slow = rack().disks.get(&channel.queue.bdev.id).is_some_and(|it| it.is_slow());
+        let due = is_slow.then(|| Instant::now() + SLOW);
+        channel.queue.commands.borrow_mut().push(Command { io, hung_at: None, due });
     }
 
     fn info(&self) -> Value {
@@ -86,13 +93,16 @@ impl Queue {
     fn poll(&self) -> bool {
         // Take them out of the cell, since completing one may submit another.
         let mut commands = self.commands.take();
-        sleep_when_idle(commands.iter().all(|command| command.hung_at.is_some()));
+        sleep_when_idle(
+            commands.iter().all(|command| command.hung_at.is_some() || command.due.is_some()),
+        );
         if commands.is_empty() {
             return false;
         }
         self.rng.borrow_mut().shuffle(&mut commands);
         for mut command in commands {
-            let due = self.rng.borrow_mut().u8(..3) == 0;
+            command.due.take_if(|due| *due <= Instant::now());
+            let due = command.due.is_none() && self.rng.borrow_mut().u8(..3) == 0;
             let status = due.then(|| self.attempt(&mut command, &mut rack())).flatten();
             match status {
                 Some(status) => command.io.complete(status),

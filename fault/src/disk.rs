@@ -76,6 +76,10 @@ impl Disk {
         result.map_or(Outcome::Failed, |()| Outcome::Done)
     }
 
+    pub fn is_slow(&self) -> bool {
+        self.rules.iter().any(|rule| rule.fault == Fault::Slow)
+    }
+
     pub fn clear_rules(&mut self) {
         self.rules.clear();
         self.clear_count += 1;

@@ -31,6 +31,8 @@ pub enum Fault {
     Misdirect,
     /// One bit of the block flips on its way.
     Corrupt,
+    /// Every command of the drive is late.
+    Slow,
 }
 
 #[derive(Clone, Debug)]
@@ -50,6 +52,7 @@ impl Fault {
     pub fn applies_to(self, op: Op) -> bool {
         match self {
             Self::Fail | Self::Hang => true,
+            Self::Slow => false,
             Self::Unreadable => op == Op::Read,
             Self::Drop => matches!(op, Op::Write | Op::Flush),
             Self::Misdirect | Self::Corrupt => matches!(op, Op::Read | Op::Write),

@@ -63,9 +63,18 @@ class Model:
         if command.kind == "read":
             self._reads[command] = {block: self.possible(block) for block in blocks}
             return
+        is_write = command.kind == "write"
+        self._begin_write(command, blocks, command.data if is_write else ZEROS * len(blocks))
+
+    def sent_part(self, command, block, whole):
+        """A write of some sectors of a block, which is then `whole`."""
+        command.block, command.blocks = block, 1
+        self._begin_write(command, [block], whole)
+
+    def _begin_write(self, command, blocks, data):
         write = self._writes[command] = _Write(next(self._clock))
         for n, block in enumerate(blocks):
-            value = command.data[n * BLOCK : (n + 1) * BLOCK] if command.kind == "write" else ZEROS
+            value = data[n * BLOCK : (n + 1) * BLOCK]
             self._versions[block].append((value, write))
             for possible in self._reads.values():
                 if block in possible:

@@ -28,8 +28,10 @@ class Rig:
         # More parameters for the bdev of each member, or of a named one.
         self.disk_params = {"block_size": 512}
         self.disk_params_of = {}
-        # More arguments for spdk_tgt.
-        self.arguments = ()
+        # More arguments for spdk_tgt, and the build that it preloads.
+        self.arguments, self.module = (), MODULE
+        # A file that every boot makes the bdev "source", for an import.
+        self.source = None
         self.target = self.export = self.host = self.model = None
         self._seeds = itertools.count(1)
 
@@ -54,9 +56,11 @@ class Rig:
             *self.arguments,
             cores=self.cores,
             memory_mb=384,
-            preload=(MODULE, FAULT_MODULE),
+            preload=(self.module, FAULT_MODULE),
             config=[("bdev_csraid_set_options", options)],
         )
+        if self.source:
+            self.target.aio(self.source, "source", readonly=True)
 
     def plug(self, member, name=None):
         """Makes a member's file a bdev, and waits until it has been examined."""

@@ -18,6 +18,10 @@ class Workload:
         self.completions = 0
         # Commands that failed for no reason that the model knows.
         self.failures = []
+        # Half of the blocks that it writes end in zeros.
+        self.compressible = False
+        # Blocks of which some sectors are being written. The model allows those no other write.
+        self._partly_written = {}
 
     def _extent(self):
         rng, stripe = self.rng, self.stripe_blocks
@@ -30,12 +34,39 @@ class Workload:
             block = max(span.start, block - block % stripe)
         return block, min(blocks, span.stop - block, self.host.max_blocks)
 
+    def _data(self, blocks):
+        data = bytearray(self.rng.randbytes(blocks * BLOCK))
+        for end in range(BLOCK, len(data) + 1, BLOCK) if self.compressible else ():
+            if self.rng.random() < 0.5:
+                data[end - 256 : end] = bytes(256)
+        return bytes(data)
+
+    def _write_sectors(self, block):
+        """Writes part of a block, if its contents are certain. Returns whether it has."""
+        (old, *others), size = self.model.possible(block), self.host.sector_size
+        if others or isinstance(old, int):
+            return False
+        first = self.rng.randrange(BLOCK // size)
+        count = self.rng.randint(1, BLOCK // size - first)
+        data = self.rng.randbytes(count * size)
+        command = self.host.submit_sectors("write", block * BLOCK // size + first, count, data)
+        self.model.sent_part(
+            command, block, old[: first * size] + data + old[(first + count) * size :]
+        )
+        self._partly_written[command] = block
+        return True
+
     def _submit(self):
         block, blocks = self._extent()
         host = self.host
+        if any(block <= busy < block + blocks for busy in self._partly_written.values()):
+            self._reap()
+            return
+        if host.sector_size < BLOCK and self.rng.random() < 0.3 and self._write_sectors(block):
+            return
         match self.rng.choices(("write", "read", "zeroes", "deallocate"), (14, 4, 1, 1))[0]:
             case "write":
-                command = host.submit_write(block, self.rng.randbytes(blocks * BLOCK))
+                command = host.submit_write(block, self._data(blocks))
             case "read":
                 command = host.submit_read(block, blocks)
             case "zeroes":
@@ -46,6 +77,7 @@ class Workload:
 
     def _reap(self):
         command = self.host.reap()
+        self._partly_written.pop(command, None)
         if command.status and not self.model.explains(command):
             self.failures.append(command)
         self.model.answered(command)
