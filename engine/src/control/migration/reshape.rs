@@ -215,6 +215,10 @@ async fn check_memory(task: &Task, array: &Array, migration: &Migration) -> Orde
         pools.push(Pool::new(&array.memory, POOL_BLOCKS)?);
         task.yield_now().await?;
     }
+    // SPDK zeroes what is freed, which is too much for one poll.
+    while pools.pop().is_some() {
+        task.yield_now().await?;
+    }
     Ok(())
 }
 
