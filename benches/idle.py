@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import signal
 import statistics
 import tempfile
 import time
@@ -16,11 +17,12 @@ from tests.harness import BLOCK, Export, Lab
 from .bdevperf import CPUS, RANDOM_READ, RANDOM_WRITE, Work
 from .rows import BenchError, Goal, Result, Row, Settings, Suite, at_least, compared
 from .served import Served, Side
-from .tcp import nvme_perf
+from .tcp import rate_of, start_nvme_perf
 
 IDLE_SECONDS = 2
 FIRST_READS, PAUSE = 20, 0.1
 NODES = 3
+LOADED_SECONDS, SLICE = 3, 0.025
 
 _POLL, _FILES, _NODES = "`idle: poll`", "five files", "three NVMe/TCP nodes"
 _LOADS = {
@@ -110,13 +112,34 @@ def _on_nodes(lab: Any, rounds: int) -> Result:
     return Result(samples, "with a lease, and ready to fail over")
 
 
-def _loaded(served: Served, names: list[str], rounds: int) -> Iterator[tuple[str, Result]]:
+def _in_slices(sides: list[tuple[Served, Any]], work: Work) -> list[float]:
+    """The targets' rates. Each runs with its host for every second slice, and is paused between."""
+    hosts = [start_nvme_perf(it.lab, it.export, work, LOADED_SECONDS) for it, _ in sides]
+    pairs = [(host, target) for host, (_, target) in zip(hosts, sides, strict=True)]
+
+    def send(pair: tuple[Any, Any], number: int) -> None:
+        for process in pair:
+            if process.running:
+                process.send(number)
+
+    while any(host.running for host in hosts):
+        send(pairs[0], signal.SIGSTOP)
+        send(pairs[1], signal.SIGCONT)
+        pairs.reverse()
+        time.sleep(SLICE)
+    send(pairs[1], signal.SIGCONT)
+    return [2 * rate_of(host) for host in hosts]
+
+
+def _loaded(arrays: list[Served], names: list[str], rounds: int) -> Iterator[tuple[str, Result]]:
     rates: dict[tuple[str, str], list[float]] = defaultdict(list)
     for number in range(rounds):
-        for idle in ("sleep", "poll")[:: -1 if number % 2 else 1]:
-            target = served.start(Side(), idle=idle)
-            for name in names:
-                rates[name, idle].append(nvme_perf(served.lab, served.export, _LOADS[name][1]))
+        modes = ("sleep", "poll")[:: -1 if number % 2 else 1]
+        sides = [(it, it.start(Side(), idle=idle)) for it, idle in zip(arrays, modes, strict=True)]
+        for name in names:
+            for idle, rate in zip(modes, _in_slices(sides, _LOADS[name][1]), strict=True):
+                rates[name, idle].append(rate)
+        for _, target in sides:
             target.stop()
     for name in names:
         yield name, compared(rates[name, "sleep"], rates[name, "poll"], 1000, "kIOPS")
@@ -138,7 +161,9 @@ def _measure(names: set[str], settings: Settings) -> Iterator[tuple[str, Result]
         if "idle-cpu-nodes" in names:
             yield "idle-cpu-nodes", _on_nodes(lab, settings.rounds)
         if loads := [name for name in _LOADS if name in names]:
-            yield from _loaded(served, loads, 2 * settings.rounds + 1)
+            other = Served(lab, Path(tempfile.mkdtemp(dir=folder)))
+            other.fill()
+            yield from _loaded([served, other], loads, 2 * settings.rounds)
 
 
 SUITES = [Suite(_AT_REST + _LOADED, _measure)]

@@ -5,18 +5,30 @@ import re
 from pathlib import Path
 from typing import Any
 
+from tests.harness.paths import tool
+
 from .bdevperf import ARRAY, CPUS, POOLS, Bdevperf, Work
 from .rows import MIB, BenchError, Settings
 
 
-def nvme_perf(lab: Any, export: Any, work: Work, seconds: int = 1, *more: object) -> float:
-    """I/Os a second as spdk_nvme_perf sees them, from the last CPU."""
+def start_nvme_perf(lab: Any, export: Any, work: Work, seconds: int, *more: object) -> Any:
+    """spdk_nvme_perf, on the last CPU."""
     load = "-w", work.pattern, "-o", work.size, "-q", work.depth, "-t", seconds, *more
-    output = lab.nvme_tool("spdk_nvme_perf", export, *load, "-c", f"[{CPUS[-1]}]")
-    total = re.search(r"^Total\s*:\s*([\d.]+)", output.stdout, re.MULTILINE)
-    if not total or "completed with error" in output.stdout + output.stderr:
-        raise BenchError(f"spdk_nvme_perf failed:\n{output.stdout}{output.stderr}")
+    where = "--no-huge", "-s", 512, "-r", export.transport_id, "-c", f"[{CPUS[-1]}]"
+    return lab.start(tool("spdk_nvme_perf"), *where, *load)
+
+
+def rate_of(perf: Any) -> float:
+    """I/Os a second, once it has ended."""
+    code = perf.wait()
+    total = re.search(r"^Total\s*:\s*([\d.]+)", perf.log, re.MULTILINE)
+    if code or not total or "completed with error" in perf.log:
+        raise BenchError(f"spdk_nvme_perf failed:\n{perf.log}")
     return float(total[1])
+
+
+def nvme_perf(lab: Any, export: Any, work: Work, seconds: int = 1, *more: object) -> float:
+    return rate_of(start_nvme_perf(lab, export, work, seconds, *more))
 
 
 class TcpTarget(Bdevperf):
