@@ -10,7 +10,7 @@ import subprocess
 from collections.abc import Callable
 from typing import Any
 
-from machine import HERE, Failure, Machine, check
+from machine import HERE, Failure, Machine, check, io_errors
 
 NQN = "nqn.2026-12.io.csraid:tank"
 FIO = (
@@ -101,7 +101,7 @@ class Hosts:
         progress()
         self.vm.run("touch /run/stop")
         self.vm.finish(load, "the load")
-        errors = re.findall(r".*(?:I/O error|EXT4-fs error).*", self.vm.run("dmesg"))
+        errors = io_errors(self.vm.run("dmesg"))
         check(not errors, f"Linux saw errors: {errors}")
 
     def use_vhost(self) -> str:

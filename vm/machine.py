@@ -10,6 +10,7 @@ It has one CPU: with two, QEMU 7.2's emulation can hang while Linux boots.
 import base64
 import json
 import os
+import re
 import shutil
 import socket
 import subprocess
@@ -52,6 +53,8 @@ LogLevelMax=warning
 """
 
 T = TypeVar("T")
+# Linux's REQ_RAHEAD.
+READ_AHEAD = 1 << 19
 
 
 class Failure(Exception):
@@ -61,6 +64,12 @@ class Failure(Exception):
 def check(holds: object, message: str) -> None:
     if not holds:
         raise Failure(message)
+
+
+def io_errors(dmesg: str) -> list[str]:
+    """A read-ahead is left out. Linux fails one with its connection, and reads again if need be."""
+    found = re.finditer(r".*(?:I/O error|EXT4-fs error)(?:.* flags (0x\w+))?.*", dmesg)
+    return [it[0] for it in found if not int(it[1] or "0", 16) & READ_AHEAD]
 
 
 class Channel:

@@ -21,7 +21,7 @@ from typing import Any
 
 from failover import Heads
 from hosts import Hosts
-from machine import HERE, SPEC, Failure, Machine, check
+from machine import HERE, SPEC, Failure, Machine, check, io_errors
 
 MIB = 1 << 20
 SLOTS: list[str] = SPEC["pci_slots"]
@@ -343,7 +343,7 @@ class Scenario:
         check(self.vm.run(device) == before, f"the device is no longer {before}")
         kernel = self.vm.run("dmesg")
         # A Connect that gets no answer holds Linux up for a minute.
-        errors = re.findall(r".*(?:I/O error| sct |Connect command failed).*", kernel)
+        errors = io_errors(kernel) + re.findall(r".*(?: sct |Connect command failed).*", kernel)
         check(not errors, f"Linux saw errors: {errors}")
         returns = kernel.count("Successfully reconnected")
         check(returns >= 3, f"Linux reconnected only {returns} times")
