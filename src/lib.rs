@@ -3,6 +3,9 @@
 mod file;
 #[doc(hidden)]
 pub mod history;
+#[cfg(test)]
+#[path = "../engine/src/mutations.rs"]
+mod mutations;
 #[doc(hidden)]
 pub mod signatures;
 #[doc(hidden)]

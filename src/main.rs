@@ -1,6 +1,9 @@
 //! The `csraid` command.
 
 mod cli;
+#[cfg(test)]
+#[path = "../engine/src/mutations.rs"]
+mod mutations;
 mod serve;
 
 // Linking the library is what registers the bdev module with SPDK.

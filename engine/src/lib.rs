@@ -29,6 +29,8 @@ mod lane;
 mod membership;
 #[cfg(all(test, feature = "model"))]
 mod model;
+#[cfg(test)]
+mod mutations;
 mod ownership;
 pub mod parity;
 mod port;

@@ -162,4 +162,15 @@ mod tests {
             }
         }
     }
+
+    #[test]
+    fn no_forged_block_panics() {
+        for checks in Checksum::ALL.map(checks) {
+            crate::mutations::fuzz(&stored(&checks, &noise(4000)).1, 140, |bytes| {
+                let mut block: Block = bytes.try_into().unwrap();
+                checks.seal(Kind::Inline, 5).renew(&mut block);
+                expand(&checks, Row(5), &block, &mut [0; BLOCK_SIZE])
+            });
+        }
+    }
 }

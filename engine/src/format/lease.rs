@@ -195,4 +195,16 @@ mod tests {
         let found = Found::decode(CLAIM, &block);
         assert_eq!(found.lease().unwrap().head.host, format!("x{}", "é".repeat(31)));
     }
+
+    #[test]
+    fn no_forged_record_panics() {
+        let mut good = [0; 4096];
+        lease(7, 9).encode(BEAT, &mut good);
+        crate::mutations::fuzz(&good, 175, |bytes| {
+            let mut block = good;
+            seal(BEAT).write(&mut block, |out| bytes::BufMut::put_slice(out, &bytes[8..]));
+            let found = Found::decode(BEAT, &block);
+            found.lease().inspect(|it| it.encode(BEAT, &mut block)).is_some()
+        });
+    }
 }

@@ -117,4 +117,16 @@ mod tests {
             assert_eq!((0..=u8::MAX).filter(is_taken).count(), possible, "at {offset}");
         }
     }
+
+    #[test]
+    fn whatever_forged_block_is_taken_can_be_written_again() {
+        crate::mutations::fuzz(&fullest().1, 80, |bytes| {
+            let mut block = [0; BLOCK_SIZE];
+            seal(ARRAY, AT).write(&mut block, |out| out.put_slice(&bytes[8..]));
+            let Some(stored) = Stored::decode(ARRAY, AT, &block) else { return false };
+            stored.encode(ARRAY, AT, &mut block);
+            assert_eq!(Stored::decode(ARRAY, AT, &block), Some(stored));
+            true
+        });
+    }
 }

@@ -145,7 +145,7 @@ fn an_old_layout_is_told_what_it_can_and_cannot_have() {
     assert_eq!(commands(with(1, 1)), ["csraid upgrade tank"]);
     assert_eq!(commands(Status { read_only: true, ..with(1, 1) }).len(), 1);
     assert!(plain(with(1, 1)).contains("format    version 1"));
-    assert_eq!(commands(with(2, 1)), [""; 0]);
+    assert_eq!(commands(with(2, 1)), ["csraid reshape tank"]);
     assert!(layout_limits(&with(2, 1)).unwrap().contains("1 core at most"));
     assert_eq!([with(1, 1), with(2, 16)].map(|array| layout_limits(&array)), [None, None]);
     // Members of 64 MiB never have more than four.
@@ -194,6 +194,6 @@ fn names_stay_text() {
     let metrics = metrics::render(&snapshot);
     let line =
         metrics.lines().find(|line| line.starts_with("csraid_member_read_errors_total")).unwrap();
-    assert!(line.ends_with("member=\"a\\\"b\\\\c\\n\x1b[2J\",slot=\"0\"} 7"), "{line}");
+    assert!(line.ends_with(r#"member="a\"b\\c\n\\u{1b}[2J",slot="0"} 7"#), "{line}");
     assert!(metrics.contains("# TYPE csraid_member_read_errors_total counter\n"));
 }

@@ -179,3 +179,10 @@ fn the_kernel_understands_a_request_and_its_errors_come_back() {
     assert_eq!(u16::from_ne_bytes(id), libc::GENL_ID_CTRL as u16);
     assert_eq!(ask(b"csraid-none\0").unwrap_err().kind(), ErrorKind::NotFound);
 }
+
+#[test]
+fn no_reply_panics() {
+    let good = [name("tank"), attribute(INDEX, &[5, 0, 0, 0])].concat();
+    assert_eq!(find(&good, INDEX).unwrap(), [5, 0, 0, 0]);
+    crate::mutations::fuzz(&good, good.len(), |reply| find::<4>(&reply, INDEX).is_ok());
+}

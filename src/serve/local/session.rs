@@ -208,4 +208,17 @@ mod tests {
             assert_eq!(session.receive(|_| panic!("it has no data")).is_ok(), is_taken);
         }
     }
+
+    #[test]
+    fn no_request_panics_or_takes_more_than_a_transfer() {
+        crate::mutations::fuzz(&[request(1, 7, 8), vec![9; 8]].concat(), 28, |bytes| {
+            let (mut session, mut kernel) = pair();
+            kernel.write_all(&bytes).unwrap();
+            let received = session.receive(|len| {
+                assert!(len as u64 <= MAX_TRANSFER);
+                memory(len)
+            });
+            received.is_ok()
+        });
+    }
 }

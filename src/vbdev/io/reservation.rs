@@ -110,4 +110,13 @@ mod tests {
             assert_eq!(parse(&report, extended).keys.len(), REPORT_BYTES / entries[0] - 1);
         }
     }
+
+    #[test]
+    fn no_report_panics() {
+        for extended in [false, true] {
+            let mut good = vec![0; REPORT_BYTES];
+            (good[4], good[5]) = (1, 2);
+            crate::mutations::fuzz(&good, 72, |report| parse(&report, extended).keys.len() == 2);
+        }
+    }
 }

@@ -72,3 +72,14 @@ pub async fn fit(pages: &Pages, child: Id, inherited: u64, clusters: u64) -> Opt
     pages.write(pages.layout.metadata().start + index, &seal(page));
     Some(())
 }
+
+#[test]
+fn an_extent_table_is_found_after_other_descriptors_and_no_forged_one_panics() {
+    let mut page = vec![0; blob::PAGE];
+    let table = DESCRIPTORS + HEADER + 24;
+    (page[DESCRIPTORS], page[table]) = (3, EXTENT_TABLE);
+    put_words(&mut page, DESCRIPTORS + 1, &[24]);
+    put_words(&mut page, table + 1, &[24, 2048, 0, 0, 3, 77, 1]);
+    assert_eq!(runs(&page), [(0, 3), (77, 1)]);
+    crate::mutations::fuzz(&page, table + HEADER + 24, |page| runs(&page).len() == 2);
+}

@@ -191,6 +191,7 @@ impl Layout {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::mutations::fuzz;
 
     #[test]
     fn either_page_gives_the_layout_at_any_size() {
@@ -230,5 +231,17 @@ mod tests {
             let is_size = (SIZE..IO_UNIT).contains(&at);
             assert!(is_size || layout.size_in(&seal(page), 4096).is_none(), "{at}");
         }
+    }
+
+    #[test]
+    fn a_forged_label_or_superblock_gives_a_layout_that_holds_together_or_none() {
+        let layout = Layout::for_array(1 << 30);
+        let holds = |it: Layout| assert!(it.metadata().end * PAGE_BYTES <= it.data_start());
+        fuzz(&layout.label(), 32, |page| Layout::from_label(&seal(page)).map(holds).is_some());
+        fuzz(&layout.superblock(1 << 30, 512), FIELDS_END, |page| {
+            let page = seal(page);
+            let layout = Layout::from_superblock(&page).inspect(|&it| holds(it));
+            layout.and_then(|it| it.size_in(&page, 512)).is_some()
+        });
     }
 }

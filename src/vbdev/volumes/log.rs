@@ -74,4 +74,18 @@ mod tests {
         assert!(decode(&record, &layout).is_none());
         assert!(decode(&encode(&[(LABEL, None)].into()), &layout).is_none());
     }
+
+    #[test]
+    fn a_forged_record_changes_only_metadata() {
+        let layout = Layout::for_array(1 << 30);
+        let contents = |page: u64| (page % 2 == 1).then(|| vec![1; PAGE].into());
+        let good = encode(&layout.metadata().take(4).map(|it| (it, contents(it))).collect());
+        crate::mutations::fuzz(&good, LOG_HEADER_BYTES + 20, |mut record| {
+            let crc = crc32c::crc32c(&record[COUNT..]);
+            record[CRC..][..4].copy_from_slice(&crc.to_le_bytes());
+            let Some(changes) = decode(&record, &layout) else { return false };
+            assert!(changes.keys().all(|page| *page == 0 || layout.metadata().contains(page)));
+            true
+        });
+    }
 }
