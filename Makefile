@@ -2,7 +2,7 @@
 .PHONY: bench build setup run test test-unit test-real lint clean
 .PHONY: demo deb test-install test-vm test-vm-short test-cluster
 .PHONY: compiler test-scenarios test-sim soak soak-sim
-.PHONY: check test-model test-sanitizer
+.PHONY: check test-model test-sanitizer test-compat mutants
 .NOTPARALLEL:
 
 PYTHON = $$(scripts/python-tools)/python
@@ -66,6 +66,15 @@ soak-sim: compiler
 
 test-real: build-fault
 	$(PYTEST)
+
+# ARGS chooses the sample: make mutants ARGS=--help
+mutants: compiler
+	@scripts/need-packages patch
+	$(PYTHON) scripts/mutants.py $(ARGS)
+
+# Builds the last release, and runs its programs, arrays and tests against this tree.
+test-compat: build-fault
+	scripts/test-compat --numprocesses $(TEST_JOBS)
 
 # ARGS chooses rows and more: make bench ARGS=--help
 bench: build
