@@ -152,14 +152,14 @@ fn a_refused_write_leaves_an_entry_that_fits_whichever_block_is_there() {
 
 /// A plain block goes over an inline one. Its flush fails, and so may the next.
 fn cut_after_a_failed_flush(world: &mut World) -> Checked {
-    write_inline(world, 1, 1)?;
+    write_inline(world, 0, 2)?;
     world.run_for(IDLE)?;
     let home = world.home_of(1).1;
     let old = world.scene.drives[0].disk.get(home).data;
-    // It may compress, and then there is nothing to settle.
+    // It may compress, or be the same, and then there is nothing to settle.
     world.submit(RequestKind::Write, 1, 1)?;
     world.run_until("the data", |world| {
-        world.scene.drives[0].disk.get(home).data.bytes != old.bytes
+        world.scene.drives[0].disk.get(home).data.bytes != old.bytes || world.in_flight() == 0
     })?;
     (world.failing, world.recording) = (vec![(0, Op::Flush); 2], Some(Vec::new()));
     world.drain()?;
@@ -170,15 +170,15 @@ fn cut_after_a_failed_flush(world: &mut World) -> Checked {
         disk.cut(|n| if cached[n] == home { 0 } else { u8::MAX });
         after.cut_power();
         after.start()?;
-        assert_eq!(after.request(RequestKind::Unmap, 1, 1)?, Ok(()));
-        restart(after)?;
-        assert_intact(after)?;
+        assert_eq!(after.request(RequestKind::WriteZeroes, 1, 1)?, Ok(()));
+        after.stop()?;
+        after.scene.check_members(false)?;
     }
     Ok(())
 }
 
 #[test]
-fn a_block_whose_overwrite_was_never_flushed_does_not_come_back_after_an_unmap() {
+fn a_block_whose_overwrite_was_never_flushed_is_not_left_under_zeros() {
     on_new(cut_after_a_failed_flush);
     let breaches = RefCell::new(Vec::new());
     on_new(|world| {
@@ -187,7 +187,7 @@ fn a_block_whose_overwrite_was_never_flushed_does_not_come_back_after_an_unmap()
         plant(None);
         Ok(())
     });
-    assert!(breaches.take().contains(&Breach::WrongData));
+    assert!(breaches.borrow().contains(&Breach::Members), "{breaches:?}");
 }
 
 #[test]
