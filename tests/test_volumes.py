@@ -185,7 +185,7 @@ def test_an_array_that_holds_other_data_is_left_alone(lab):
     rig.target.stop()
     rig.array["volumes"] = True
     refused = rig.serve(ready=None)
-    assert refused.wait() == 1 and "holds other data" in refused.log
+    assert refused.wait() == 1 and "tank: it holds other data" in refused.log
     assert "needs `csraid serve`" in lab.csraid("config", rig.yaml(), check=False).stderr
     rig.array["volumes"] = False
     rig.serve()

@@ -33,8 +33,8 @@ pub struct Open {
 }
 
 pub async fn open(registry: &Registry, Open { name }: Open) -> Result<VolumeList, Refusal> {
-    status::require_serving(registry, &name)?;
-    about(&name, volumes::open(registry, &name).await).map(|pool| pool.list())
+    let (array, _) = status::require_serving(registry, &name)?;
+    about(&array.name, volumes::open(registry, &name).await).map(|pool| pool.list())
 }
 
 #[derive(Deserialize)]
