@@ -29,11 +29,12 @@ TOKEN = re.compile(
     | [bc]?r(?P<hashes>\#*)".*?"(?P=hashes)  # a raw string
     | [bc]?"(?:\\.|[^"\\])*"              # a string
     | '(?:\\.[^']*|[^'\\])'               # a character
-    | (?P<code>/\*|::|->|['$]?\w+|\S)
+    | (?P<code>\#\[path\ =\ "[^"]*"\]|/\*|::|->|['$]?\w+|\S)
     """,
     re.VERBOSE | re.DOTALL,
 )
 COMMENT_EDGE = re.compile(r"/\*|\*/")
+PATH_ATTRIBUTE = re.compile(r'#\[path = "(.*)"\]')
 
 RustPath = tuple[str, ...]
 
@@ -121,7 +122,7 @@ class Parser:
             elif token == "use":
                 self.use_tree(module, ())
             elif token == "mod" and self.peek().isidentifier():
-                self.child(module, self.take())
+                self.child(module, self.take(), previous)
                 token = ";"
             elif token in ("struct", "enum", "union", "trait"):
                 module.types.add(self.peek())
@@ -129,12 +130,14 @@ class Parser:
                 self.type_alias(module)
             previous = token
 
-    def child(self, parent: Module, name: str) -> None:
+    def child(self, parent: Module, name: str, previous: str) -> None:
         folder = parent.folder / name
         if self.accept("{"):
             self.body(parent.children.setdefault(name, Module(parent.file, folder, parent)))
             return
         file = folder / "mod.rs" if (folder / "mod.rs").exists() else folder.with_suffix(".rs")
+        if attribute := PATH_ATTRIBUTE.fullmatch(previous):
+            file = (parent.file.parent / attribute[1]).resolve()
         parent.children[name] = Module(file, folder, parent)
         Parser(file).body(parent.children[name])
 

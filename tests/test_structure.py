@@ -136,3 +136,11 @@ def test_test_crates_and_types_from_macros_are_checked(problems):
 
 def test_a_module_without_a_file_is_reported(problems):
     assert "cannot read" in problems({"engine/src/lib.rs": "mod absent;"})
+
+
+def test_a_module_is_read_from_where_its_attribute_says(problems):
+    crate = {
+        "engine/src/lib.rs": '#[path = "../../shared.rs"] mod shared;',
+        "shared.rs": "impl crate::State<u16> {}",
+    }
+    assert "State has methods in 2 files" in problems(crate)
