@@ -18,6 +18,8 @@ mod pacer;
 mod ports;
 mod reconnections;
 mod space;
+#[cfg(test)]
+mod tests;
 mod tuning;
 
 use std::ops::Range;

@@ -1,6 +1,9 @@
-//! Checks what the status says of the members, and learns from it which ones the budget counts on.
+//! Checks the status against itself and the truth, and learns from it which members the budget
+//! counts on.
 
-use csraid_engine::{MemberState, MemberStatus, ScrubState, Status};
+use csraid_engine::{
+    ArrayState, MemberState, MemberStatus, MigrationStatus, Progress, ScrubState, Status,
+};
 
 use crate::check::oracle::Tick;
 use crate::report::{Checked, require};
@@ -15,6 +18,7 @@ pub(crate) fn observe(scene: &mut Scene, status: &Status, lenient: bool) -> Chec
         reshaping: status.reshape.is_some(),
         importing: status.import.is_some(),
     };
+    check_consistency(status)?;
     check_dates(scene, status)?;
     note_spares_at_work(scene, status);
     for number in 0..scene.drives.len() {
@@ -67,6 +71,40 @@ pub(crate) fn observe(scene: &mut Scene, status: &Status, lenient: bool) -> Chec
         if scene.drives[number].replaces.is_some_and(|old| listed(number) && !listed(old)) {
             scene.drives[number].replaces = None;
         }
+    }
+    Ok(())
+}
+
+/// What holds of any running array that has no lease.
+fn check_consistency(status: &Status) -> Checked {
+    let Status { state, reshape, import, scrub, .. } = status;
+    let migration = reshape.as_ref().or(import.as_ref()).map(MigrationStatus::progress);
+    let is_within = |progress: Option<Progress>| progress.is_none_or(|it| it.done <= it.total);
+    let is_scrubbing = scrub.state != ScrubState::Idle;
+    let is_hindered = status.read_only || status.out_of_space;
+    let is_out = |member: &MemberStatus| {
+        !matches!(member.state, MemberState::Online | MemberState::Rebuilding | MemberState::Spare)
+    };
+    let mut members = status.base_bdevs_list.iter();
+    let rules = [
+        ("a lease lapses", !status.lease_lapsed && status.owner.is_none()),
+        ("a reason is missing or needless", status.reason.is_some() == is_hindered),
+        ("a member is out for no reason", members.all(|it| !is_out(it) || it.reason.is_some())),
+        ("a rebuild and the state", status.rebuild.is_some() == (*state == ArrayState::Rebuilding)),
+        ("a scrub and its progress", scrub.progress.is_some() == is_scrubbing),
+        ("two migrations", reshape.is_none() || import.is_none()),
+        ("past the end", [status.rebuild, scrub.progress, migration].into_iter().all(is_within)),
+        ("growing would shrink it", status.growable_to_blocks >= status.num_blocks),
+        ("more lanes than shards", (1..=status.max_lanes).contains(&status.lanes)),
+        // A reshape has two layouts, and each counts what it holds.
+        ("overfull", reshape.is_some() || status.used_blocks <= status.num_blocks),
+        (
+            "an overfull journal",
+            reshape.is_some() || status.journal_used_blocks <= status.journal_blocks,
+        ),
+    ];
+    for (fault, holds) in rules {
+        require!(holds, Report, "the status is at odds with itself ({fault}): {status:?}");
     }
     Ok(())
 }

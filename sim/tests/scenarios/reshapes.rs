@@ -67,6 +67,32 @@ fn a_member_that_was_away_while_chunks_were_staged_is_rebuilt_in_full() {
 }
 
 #[test]
+fn every_lane_has_saved_all_before_its_room_is_reused() {
+    let many_lanes = |config: &mut Config| {
+        with_long_rings(config);
+        (config.lanes, config.rows, config.options.checksum_cache_blocks) = (8, 128, 128);
+    };
+    on_adjusted(&[Level::Raid5], many_lanes, |world| {
+        let blocks = world.status().num_blocks;
+        (0..blocks).step_by(5).try_for_each(|block| write(world, block, 1))?;
+        widen(world, Level::Raid5, 5)?;
+        for percent in [10, 30, 60] {
+            pause_at(world, percent)?;
+            (percent / 10..blocks).step_by(7).try_for_each(|block| write(world, block, 1))?;
+            granted(world.order(Order::PauseMigration(false)))?;
+            world.await_status("more progress", |status| {
+                status.reshape.as_ref().is_none_or(|it| it.done * 100 >= it.total * (percent + 10))
+            })?;
+            world.cut_power();
+            world.start()?;
+            assert_intact(world)?;
+        }
+        world.finish_migration()?;
+        world.heal()
+    });
+}
+
+#[test]
 fn inline_checksums_are_refused_by_name() {
     on_adjusted(&[Level::Single], Config::use_inline_checksums, |world| {
         let target = Config { strip_blocks: 4, ..Config::clone(&world.scene.config) };
