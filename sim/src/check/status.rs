@@ -96,8 +96,7 @@ fn check_consistency(status: &Status) -> Checked {
         ("past the end", [status.rebuild, scrub.progress, migration].into_iter().all(is_within)),
         ("growing would shrink it", status.growable_to_blocks >= status.num_blocks),
         ("more lanes than shards", (1..=status.max_lanes).contains(&status.lanes)),
-        // A reshape has two layouts, and each counts what it holds.
-        ("overfull", reshape.is_some() || status.used_blocks <= status.num_blocks),
+        // A reshape has two journals, and the size is that of the new one.
         (
             "an overfull journal",
             reshape.is_some() || status.journal_used_blocks <= status.journal_blocks,

@@ -123,11 +123,9 @@ impl Journal {
     }
 
     fn update_gauge(&self) {
-        self.context
-            .shared()
-            .gauges
-            .journal_blocks
-            .store(self.state.read(State::used_blocks), Relaxed);
+        // After a start that was forced past a gap, the tail may be laps behind.
+        let used = self.state.read(State::used_blocks).min(self.ring_blocks());
+        self.context.shared().gauges.journal_blocks.store(used, Relaxed);
     }
 
     /// Goes on from what a scan has found.
