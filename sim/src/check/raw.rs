@@ -295,7 +295,9 @@ impl Walk<'_> {
                 require!(is_excused, Members, "block {block} is not inline, as its entry says");
                 continue;
             };
-            let is_known = state == INLINE || (state == UNWRITTEN && found == [0; BLOCK_SIZE]);
+            // A recovery that cannot read a block calls it lost, whatever it holds.
+            let is_known =
+                matches!(state, INLINE | LOST) || (state == UNWRITTEN && found == [0; BLOCK_SIZE]);
             require!(is_known, Members, "block {block} is inline, and its entry says otherwise");
             let is_right = oracle.candidates(block).iter().any(|data| data.bytes == found);
             require!(is_right, Members, "the inline block {block} holds nothing that it may");
