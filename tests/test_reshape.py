@@ -110,6 +110,24 @@ def test_it_goes_on_without_a_member_and_heals_what_it_moves(lab):
     rig.verify()
 
 
+def test_a_start_that_has_only_the_last_step_left_succeeds(lab):
+    rig = Rig(lab, count=3, **SLOWLY).filled()
+    reshape(rig, "m3")
+    rig.rpc("reshape", action="pause")
+    for member in rig.members:
+        rig.fault("inject", name=member, fault="slow")
+    rig.rpc("tune", background_max_mb_per_sec=0)
+    rig.rpc("reshape", action="resume")
+    # That is logged just before the superblocks are written, and they are slow.
+    rig.target.wait_log("reshape finished")
+    rig.kill()
+    rig.boot_with_members()
+    rig.rpc("assemble")
+    rig.connect()
+    assert finish(rig)["state"] == "online"
+    rig.verify_without("m0")
+
+
 def test_a_mirror_becomes_raid5_and_only_written_blocks_are_moved(lab):
     rig = Rig(lab, "raid1", driver="io_uring").filled(size=1 << 40)
     used = rig.status()["used_blocks"]

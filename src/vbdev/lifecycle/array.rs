@@ -147,8 +147,8 @@ impl Array {
         self.serving_engine().is_some_and(|own| Rc::ptr_eq(&own, engine))
     }
 
-    /// Waits until `engine` serves, or else has been torn down. If it only recovers, this goes on to
-    /// wait for the one that replaces it. Returns the one that serves.
+    /// Waits until `engine` serves, or else has been torn down. If it only recovers, or a reshape
+    /// ends it, this goes on to wait for the one that replaces it. Returns the one that serves.
     pub async fn wait_for_start(&self, engine: &Rc<Engine>) -> Result<Rc<Engine>, Refusal> {
         let mut engine = engine.clone();
         loop {
@@ -157,6 +157,10 @@ impl Array {
             match engine.role() {
                 Role::Replaced(Some(next)) => engine = next,
                 _ if self.is_served_by(&engine) => return Ok(engine),
+                _ if engine.shared.is_reopening() => {
+                    until(|| !self.is_reopening()).await;
+                    engine = self.engine().ok_or_else(|| engine.why_stopped())?;
+                }
                 _ => return Err(engine.why_stopped()),
             }
         }
