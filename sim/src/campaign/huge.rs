@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use csraid_engine::{Order, RequestKind, Role};
+use csraid_engine::{Checksum, Order, RequestKind, Role};
 use fastrand::Rng;
 
 use super::{LEVELS, Trial, granted};
@@ -23,6 +23,8 @@ const DISCARD_YIELD: u64 = 4096;
 const TEBIBYTES: [u64; 7] = [17, 1, 36, 3, 20, 130, 18];
 const STRIP_BLOCKS: [u32; 9] = [16, 256, 1, 128, 4, 64, 2, 32, 8];
 const LANES: [u32; 11] = [2, 1, 16, 3, 4, 1, 7, 8, 2, 5, 12];
+/// With `sha256`, the index of this many takes 2 GiB of memory.
+const SHA256_TEBIBYTES: u64 = 20;
 
 const EPISODES: [fn(&mut World) -> Checked; 12] = [
     mixed_requests,
@@ -77,7 +79,8 @@ fn config(rng: &mut Rng, trial: Trial) -> Config {
         _ => most - rng.usize(..=(most - fewest) / 2) * usize::from(rng.bool()),
     };
     let turn = |length: usize| (trial.seed % length as u64) as usize;
-    let mut config = Config::huge(level, journal, members, TEBIBYTES[turn(TEBIBYTES.len())]);
+    let tebibytes = TEBIBYTES[turn(TEBIBYTES.len())];
+    let mut config = Config::huge(level, journal, members, tebibytes);
     config.rows += rng.u64(..1 << 20);
     config.strip_blocks = STRIP_BLOCKS[turn(STRIP_BLOCKS.len())];
     config.lanes = LANES[turn(LANES.len())];
@@ -94,6 +97,9 @@ fn config(rng: &mut Rng, trial: Trial) -> Config {
     // These histories add members, which inline checksums rule out.
     let mut config = config.with_any_checksum(&mut Rng::with_seed(!trial.seed));
     config.format.inline_checksums = false;
+    if config.format.checksum == Checksum::Sha256 {
+        config.rows /= tebibytes.div_ceil(SHA256_TEBIBYTES);
+    }
     config
 }
 
