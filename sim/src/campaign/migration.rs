@@ -349,7 +349,7 @@ fn restart(world: &mut World) -> Checked {
     world.start().map(drop)
 }
 
-/// Once a step that was under way has ended, the mark stands still.
+/// The mark moves by no more than a step that was under way, which a slow member may hold up.
 pub(super) fn pause(world: &mut World) -> Checked {
     let progress = |world: &World| {
         let status = world.status();
@@ -358,11 +358,16 @@ pub(super) fn pause(world: &mut World) -> Checked {
     if world.order(Order::PauseMigration(true))?.is_err() {
         return Ok(());
     }
-    world.run_for(3_000_000)?;
-    let before = progress(world);
-    world.traffic(3)?;
-    world.run_for(3_000_000)?;
-    require!(progress(world) == before, Report, "it moves while it is paused");
+    let mut marks = vec![progress(world)];
+    for requests in [0, 3, 1] {
+        world.traffic(requests)?;
+        world.run_for(3_000_000)?;
+        marks.push(progress(world));
+    }
+    // The end of the last step, and the end of the migration, may be seen apart.
+    marks.dedup();
+    let steps = marks.iter().skip(1).flatten().count();
+    require!(steps <= 1, Report, "it moves while it is paused: {marks:?}");
     world.order(Order::PauseMigration(false)).map(drop)
 }
 
