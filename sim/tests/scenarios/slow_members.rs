@@ -99,6 +99,21 @@ fn no_read_waits_for_a_slow_member_and_it_is_used_again_when_it_recovers() {
 }
 
 #[test]
+fn a_slow_member_that_leaves_and_is_soon_back_is_judged_afresh() {
+    on_full(REDUNDANT, |world| {
+        make_slow(world, 1)?;
+        world.set_speed(1, Speed::INSTANT);
+        pull(world, 1)?;
+        world.replug(1);
+        world.bring_back(1)?;
+        world.run_for(SECOND)?;
+        assert_eq!(world.member_state(1), Some(MemberState::Online));
+        assert!(!is_slow(world, 1) && logged(world, "\"d1\" is slow") == 1);
+        Ok(())
+    });
+}
+
+#[test]
 fn double_parity_reads_around_two_slow_members_and_single_parity_around_one_of_them() {
     let five = |config: &mut Config| config.members = 5;
     on_adjusted(PARITY, five, |world| {

@@ -44,6 +44,8 @@ struct File {
     /// `None` unless it is in sync or set aside.
     device: Option<DeviceId>,
     in_sync: bool,
+    /// The member's `changed`, when it was last looked at.
+    joined: u64,
     marked: Slowness,
     /// The rest are by access.
     lateness: [u64; 2],
@@ -104,7 +106,10 @@ impl Monitor<'_> {
             file.device = member.and_then(|it| it.device.or(it.aside));
             file.in_sync = member.is_some_and(|it| it.aside.is_none());
             file.marked = member.map(|it| it.slowness).unwrap_or_default();
-            if file.device.is_none() || !is_watched {
+            // It may have left and caught up again between two looks.
+            let joined = member.map_or(file.joined, |it| it.changed);
+            let has_returned = std::mem::replace(&mut file.joined, joined) != joined;
+            if file.device.is_none() || has_returned || !is_watched {
                 file.cases.iter_mut().for_each(|case| case.close(now));
                 file.lateness = [0; 2];
             }
