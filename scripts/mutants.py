@@ -32,12 +32,23 @@ _SIM = ("--locked", "--profile", "mutants", "-p", "csraid-sim")
 _UNIT = ("test", "--locked", "-p", "csraid-engine", "--tests")
 _SCENARIOS = ("test", *_SIM, "--test", "scenarios")
 Command = tuple[str, ...]
-# Parts of `make test`: how cargo builds each, how it runs it, and the seconds that it may take.
-STAGES: dict[str, tuple[Command, Command, int]] = {
-    "3 rounds": (("build", *_SIM), ("run", *_SIM, "--", "run", "--rounds", "3"), 60),
+# How cargo builds it, how it runs it, and the seconds that it may take.
+Stage = tuple[Command, Command, int]
+
+
+def histories(seconds: int, *arguments: str) -> Stage:
+    return ("build", *_SIM), ("run", *_SIM, "--", "run", *arguments), seconds
+
+
+# Parts of `make test`.
+STAGES: dict[str, Stage] = {
+    "3 rounds": histories(60, "--rounds", "3"),
     "unit tests": ((*_UNIT, "--no-run"), _UNIT, 120),
     "scenarios": ((*_SCENARIOS, "--no-run"), (*_SCENARIOS, "--", "--skip", "planted_bugs"), 400),
-    "32 rounds": (("build", *_SIM), ("run", *_SIM, "--", "run", "--rounds", "32"), 400),
+    "heads": histories(200, "--only", "heads"),
+    "long": histories(400, "--only", "long"),
+    "move": histories(400, "--only", "move"),
+    "24 rounds": histories(400, "--rounds", "24"),
 }
 
 

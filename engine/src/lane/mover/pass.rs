@@ -11,6 +11,7 @@
 //! layouts are far enough apart for that. Where the former layout holds nothing, all three distances
 //! *jump* at once.
 
+use std::ops::Range;
 use std::rc::Rc;
 
 use super::calls::{Call, Side};
@@ -18,6 +19,7 @@ use super::parts::Parts;
 use super::{copy, staging};
 use crate::array::{JobKind, OrFailed, Phase};
 use crate::buffer::HostMemory;
+use crate::format::layout::Layout;
 use crate::format::migration::space::Space;
 use crate::format::migration::{Course, Position};
 use crate::runtime::Task;
@@ -300,7 +302,22 @@ impl<'a> Walk<'a> {
     }
 
     async fn settle(&self, space: &Space) -> OrFailed<bool> {
-        let every_shard = space.old.shards * space.old.band_rows * space.old.data as u64;
-        self.call(Side::Former, JobKind::Settle, 0..every_shard).await
+        self.call(Side::Former, JobKind::Settle, every_shard(&space.old)).await
+    }
+}
+
+/// Blocks for a job that must reach every lane.
+fn every_shard(layout: &Layout) -> Range<u64> {
+    0..layout.shards * layout.band_rows * layout.data as u64
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_settling_covers_one_band_of_each_shard() {
+        let layout = &crate::fixtures::production_array(1 << 40, 1 << 26).layout;
+        assert_eq!(layout.bands_touched(every_shard(layout)), 0..16);
     }
 }
