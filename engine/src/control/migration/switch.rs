@@ -105,9 +105,9 @@ async fn begin(task: &Task, control: &Parts, beginning: Beginning) -> OrderResul
         );
         refuse::<(), crate::Refusal>(RefusalKind::Failed, message)
     };
-    array.members.change_if(is_as_planned, |table, _, ()| {
+    array.members.change_if(is_as_planned, |table, change, ()| {
         if geometry.family != Family::Mirror {
-            give_slots(table, &added);
+            give_slots(table, &added, change);
         }
         table.also_needed = vec![(former.slots(), old.data), (Slots::ALL, new.data)];
     })?;
@@ -125,7 +125,7 @@ async fn begin(task: &Task, control: &Parts, beginning: Beginning) -> OrderResul
 }
 
 /// A mirror's copies are alike, so they can close ranks. The new members follow.
-fn give_slots(table: &mut MemberTable, added: &[DeviceId]) {
+fn give_slots(table: &mut MemberTable, added: &[DeviceId], change: u64) {
     let old = table.slots;
     table.members.retain(|it| it.device.is_some());
     for member in &mut table.members {
@@ -133,6 +133,9 @@ fn give_slots(table: &mut MemberTable, added: &[DeviceId]) {
         let new = added.iter().position(|&it| member.device == Some(it)).map(|it| old.len() + it);
         if let Some(slot) = own.or(new) {
             (member.record.slot, member.record.state) = (Some(Slot(slot as u8)), DiskState::InSync);
+        }
+        if new.is_some() {
+            member.changed = change;
         }
     }
     table.slots = Slots::below(old.len() + added.len());
@@ -150,4 +153,20 @@ async fn end(task: &Task, control: &Parts) -> OrFailed {
     reached!(Reshaped);
     array.events.log(Severity::Notice, "reshape finished".to_owned());
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::{member, table};
+
+    /// The status shows a member online only once the change that it carries is recorded.
+    #[test]
+    fn a_new_member_takes_the_next_slot_and_is_dated_by_the_switch() {
+        let mut table = table(3);
+        table.members.push(member(7, None, DiskState::Spare));
+        give_slots(&mut table, &[DeviceId(7)], 12);
+        let found: Vec<_> = table.members.iter().map(|it| (it.record.slot, it.changed)).collect();
+        assert_eq!(found, [(0, 0), (1, 0), (2, 0), (3, 12)].map(|it| (Some(Slot(it.0)), it.1)));
+    }
 }
