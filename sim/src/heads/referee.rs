@@ -70,6 +70,11 @@ impl Referee {
     /// `is_abrupt`: its start is a take-over, and the last holder may be unable to notice that.
     pub fn note_sending(&mut self, message: &Message, is_abrupt: bool) -> Checked {
         if message.is_for_lease() {
+            // Such a start may yet fail. It has fenced the holder out, and the next need not wait.
+            let is_beat = matches!(message.work, Work::Io { op: Op::Write, first: 3, .. });
+            if is_abrupt && is_beat && self.tenure(message.start).is_none() {
+                self.excused_below = self.begun.len() + 1;
+            }
             return Ok(());
         }
         let is_read = matches!(message.work, Work::Io { op: Op::Read, .. });
