@@ -140,7 +140,7 @@ def test_a_module_without_a_file_is_reported(problems):
 
 def test_a_module_is_read_from_where_its_attribute_says(problems):
     crate = {
-        "engine/src/lib.rs": '#[path = "../../shared.rs"] mod shared;',
-        "shared.rs": "impl crate::State<u16> {}",
+        "engine/src/lib.rs": '#[path = "parts/extra.rs"] mod more;',
+        "engine/src/parts/extra.rs": "impl crate::State<u16> {}",
     }
     assert "State has methods in 2 files" in problems(crate)

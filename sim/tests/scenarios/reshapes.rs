@@ -67,7 +67,7 @@ fn a_member_that_was_away_while_chunks_were_staged_is_rebuilt_in_full() {
 }
 
 #[test]
-fn every_lane_has_saved_all_before_its_room_is_reused() {
+fn eight_lanes_with_deltas_are_reshaped_through_cuts() {
     let many_lanes = |config: &mut Config| {
         with_long_rings(config);
         (config.lanes, config.rows, config.options.checksum_cache_blocks) = (8, 128, 128);
